@@ -1,0 +1,1 @@
+"""Covariance types, and the level reduction that solves the hierarchical ones."""

@@ -1,0 +1,1 @@
+"""Families of hierarchical graphs and their index tables, in NumPy alone."""

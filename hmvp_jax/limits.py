@@ -1,0 +1,15 @@
+"""Sizes past which the package refuses, before it allocates."""
+
+from hmvp_jax.errors import InputError
+
+MAX_NODES = 25_000_000
+MAX_CLUSTER_NODES = 64
+MAX_DENSE_ASSETS = 20_000
+MAX_ESTIMATED_ASSETS = 100_000
+MAX_FILE_BYTES = 2**30
+MAX_TABLE_CELLS = 200_000_000
+
+
+def check_limit(size: int, limit: int, what: str) -> None:
+    if size > limit:
+        raise InputError(f"Too many {what}: {size:,}, where the limit is {limit:,}.")

@@ -1,0 +1,1 @@
+"""Optimal portfolios of any covariance type: closed form, constraints, batches, sensitivities."""

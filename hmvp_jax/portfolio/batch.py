@@ -1,0 +1,106 @@
+"""Many portfolios in one call."""
+
+import math
+from functools import partial
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from hmvp_jax.arrays import as_floats, check_shape
+from hmvp_jax.covariance.base import Covariance
+from hmvp_jax.covariance.dense import DenseCovariance
+from hmvp_jax.errors import InputError
+from hmvp_jax.portfolio.mandate import RANKS, Constraints, Mandate, build_mandate
+from hmvp_jax.portfolio.result import SOLUTION, Portfolio
+from hmvp_jax.portfolio.solve import solve_portfolio
+from hmvp_jax.portfolio.tiling import map_in_tiles, map_on_mesh
+
+# Input bytes per tile. On a CPU a tile's arrays should stay in cache; an accelerator wants width.
+CPU_TILE_BYTES = 2**20
+ACCELERATOR_TILE_BYTES = 2**27
+
+
+def min_variance_batch(
+    covariances: Covariance | ArrayLike,
+    *,
+    mesh: Mesh | None = None,
+    tile: int | None = None,
+    expected_returns: ArrayLike | None = None,
+    target_return: ArrayLike | None = None,
+    risk_aversion: ArrayLike | None = None,
+    **constraints: Unpack[Constraints],
+) -> Portfolio:
+    """``min_variance`` for a batch, or ``mean_variance`` if expected returns are given.
+
+    Differentiable, and usable inside ``jit``. It never raises for a bad portfolio: check ``ok``.
+
+    Args:
+        covariances: A covariance built under ``jax.vmap``, or a (batch, assets, assets) array.
+        mesh: Devices to share the batch among. It need not divide evenly.
+        tile: Portfolios solved at a time on each device. By default, chosen for the device.
+        constraints: As for ``min_variance``. Each is shared, or has a leading batch axis.
+
+    Example:
+        >>> import jax, numpy as np, hmvp_jax as hmvp
+        >>> hierarchy = hmvp.Hierarchy("sierpinski", level=1)
+        >>> build = jax.vmap(hmvp.HierarchicalCovariance.from_entries, in_axes=(None, 0, 0))
+        >>> covs = build(hierarchy, np.ones((100, 6)), np.full((100, 9), 0.1))
+        >>> hmvp.min_variance_batch(covs).weights.shape
+        (100, 6)
+    """
+    batch = _as_batch(covariances)
+    goal = {"target_return": target_return, "risk_aversion": risk_aversion}
+    mandate = build_mandate(batch, expected_returns=expected_returns, **goal, **constraints)
+    return solve_batch(batch, mandate, mesh, tile)
+
+
+def solve_batch(
+    covariance: Covariance, mandate: Mandate, mesh: Mesh | None = None, tile: int | None = None
+) -> Portfolio:
+    """Solve for whichever of the covariance and the mandate's fields have a batch axis."""
+    if tile is not None and (not isinstance(tile, int) or tile < 1):
+        raise InputError(f"`tile` must be a positive whole number, not {tile!r}.")
+    varying: dict[str, Any] = {}
+    shared: dict[str, Any] = {}
+    (varying if len(covariance._shape) > 1 else shared)["covariance"] = covariance
+    for name, value in mandate._asdict().items():
+        (varying if value is not None and value.ndim > RANKS[name] else shared)[name] = value
+    portfolios: Portfolio = _solve_tiles(varying, shared, mesh, tile or _tile_size(covariance))
+    return portfolios
+
+
+@partial(jax.jit, static_argnames=("mesh", "tile"))
+def _solve_tiles(varying: Any, shared: Any, mesh: Mesh | None, tile: int) -> Any:
+    def on_device(varying: Any, shared: Any) -> Any:
+        @partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(SOLUTION), prevent_cse=False)
+        def solve(own: dict[str, Any]) -> Any:
+            fields = own | shared
+            return solve_portfolio(fields.pop("covariance"), Mandate(**fields))
+
+        return map_in_tiles(solve, varying, tile)
+
+    return map_on_mesh(on_device, varying, shared, mesh)
+
+
+def _tile_size(covariance: Covariance) -> int:
+    own_axes = slice(len(covariance._shape) - 1, None)
+    numbers = sum(math.prod(leaf.shape[own_axes]) for leaf in jax.tree.leaves(covariance))
+    budget = CPU_TILE_BYTES if jax.default_backend() == "cpu" else ACCELERATOR_TILE_BYTES
+    return max(budget // (numbers * covariance.dtype.itemsize), 1)
+
+
+def _as_batch(covariances: Covariance | ArrayLike) -> Covariance:
+    if isinstance(covariances, list | tuple) and covariances and isinstance(covariances[0], Covariance):
+        covariances = jax.tree.map(lambda *leaves: jnp.stack(leaves), *covariances)
+    if not isinstance(covariances, Covariance):
+        (matrices,) = as_floats(covariances)
+        size = matrices.shape[-1] if matrices.ndim else 1
+        check_shape("covariances", matrices, (None, size, size), "(batch, assets, assets)")
+        covariances = DenseCovariance(matrices)
+    sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(covariances)}
+    if len(covariances._shape) != 2 or len(sizes) > 1:
+        raise InputError("Expected covariances with one batch axis, as `jax.vmap` builds them.")
+    return covariances

@@ -1,0 +1,112 @@
+"""What a solve returns."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hmvp_jax.arrays import nan_unless
+from hmvp_jax.covariance.base import Factorisation, rounding_margin
+
+# Names what a batch keeps for its backward pass. Everything else is redone tile by tile.
+SOLUTION = "solution"
+
+
+class Status(IntEnum):
+    """How a solve ended. From ``NOT_POSITIVE_DEFINITE`` on, the weights are NaN."""
+
+    OK = 0
+    ILL_CONDITIONED = 1
+    NOT_POSITIVE_DEFINITE = 2
+    INFEASIBLE = 3
+    NOT_CONVERGED = 4
+    INVALID_INPUT = 5
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The portfolio is optimal and meets every constraint.",
+    Status.ILL_CONDITIONED: (
+        "The covariance is ill-conditioned, so the weights may have lost half their digits or "
+        "more. Use float64, or remove assets that nearly repeat others."
+    ),
+    Status.NOT_POSITIVE_DEFINITE: (
+        "The covariance is not a finite, symmetric, positive definite matrix. "
+        "Solve it alone, outside any transformation, to see which assets cause this."
+    ),
+    Status.INFEASIBLE: "No portfolio meets all the constraints at once. Relax one of them.",
+    Status.NOT_CONVERGED: (
+        "The optimiser stopped without weights that pass its optimality check. "
+        "Use float64, or relax constraints that can only just be met."
+    ),
+    Status.INVALID_INPUT: (
+        "A limit, cost or expected return is NaN or out of range. "
+        "Costs must not be negative, and risk aversion must be positive."
+    ),
+}
+
+
+class ShadowPrices(NamedTuple):
+    """The derivative of the optimal objective in each limit; None for limits not given.
+
+    A limit that does not bind has price 0. ``linear`` has a price per row, for whichever of
+    its two limits binds.
+    """
+
+    budget: Array
+    lower: Array | None = None
+    upper: Array | None = None
+    linear: Array | None = None
+    target_return: Array | None = None
+
+
+class Portfolio(NamedTuple):
+    """Optimal weights, in the covariance's asset order, with their variance and a ``Status``."""
+
+    weights: Array
+    variance: Array
+    status: Array
+    shadow_prices: ShadowPrices
+    expected_return: Array | None = None
+
+    @property
+    def ok(self) -> Array:
+        return self.status == Status.OK
+
+
+def covariance_status(factorisation: Factorisation, weights: Array, variance: Array) -> Array:
+    """Judge the covariance by two bounds on the least eigenvalue of its correlations.
+
+    One is the least pivot. The other is the solution's Rayleigh quotient, which costs nothing
+    and finds the near-singular directions that no single pivot shows.
+    """
+    uncorrelated = (factorisation.covariance.diagonal() * weights**2).sum()
+    quotient = jnp.where(uncorrelated == 0, 1, variance / uncorrelated)
+    margin = jax.lax.stop_gradient(jnp.minimum(factorisation.margin, quotient))
+    return first_of(
+        (~(margin > rounding_margin(margin.dtype)), Status.NOT_POSITIVE_DEFINITE),
+        (margin < jnp.sqrt(jnp.finfo(margin.dtype).eps), Status.ILL_CONDITIONED),
+    )
+
+
+def first_of(*cases: tuple[Array, Status | Array]) -> Array:
+    """The status of the first case that holds, or OK."""
+    status = jnp.int32(Status.OK)
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, jnp.int32(outcome), status)
+    return status
+
+
+def void_if_failed(portfolio: Portfolio) -> Portfolio:
+    """Replace every number of a failed portfolio by NaN."""
+    usable = portfolio.status <= Status.ILL_CONDITIONED
+    voided: Portfolio = jax.tree.map(
+        lambda x: x if x is portfolio.status else nan_unless(usable, x), portfolio
+    )
+    return voided

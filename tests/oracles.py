@@ -1,0 +1,118 @@
+"""Random problems, and answers to them that share no code with the package."""
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+import hmvp_jax as hmvp
+
+FAMILIES = ["sierpinski", "vicsek", "pentagasket", "hexagasket", "tetrahedron"]
+
+
+def random_entries(hierarchy, seed=0, dtype=np.float64):
+    """Variances and covariances of a diagonally dominant matrix."""
+    rng = np.random.default_rng(seed)
+    covariances = rng.uniform(-1, 1, len(hierarchy.edges))
+    variances = rng.uniform(0.5, 1.5, hierarchy.n_nodes)
+    variances += np.bincount(hierarchy.edges.ravel(), np.abs(covariances).repeat(2), len(variances))
+    return variances.astype(dtype), covariances.astype(dtype)
+
+
+def assemble(hierarchy, variances, covariances):
+    matrix = np.diag(np.asarray(variances, float))
+    i, j = hierarchy.edges.T
+    matrix[i, j] = matrix[j, i] = covariances
+    return matrix
+
+
+def random_covariance(level=2, family="sierpinski", factors=None, seed=0, dtype=np.float64):
+    """A covariance and the same matrix in NumPy."""
+    hierarchy = hmvp.Hierarchy(family, level)
+    entries = random_entries(hierarchy, seed, dtype)
+    covariance = hmvp.HierarchicalCovariance.from_entries(hierarchy, *entries)
+    matrix = assemble(hierarchy, *entries)
+    if factors is None:
+        return covariance, matrix
+    loadings = np.random.default_rng(seed + 1).normal(0.5, 1, (len(matrix), factors)).astype(dtype)
+    return hmvp.FactorCovariance(loadings, covariance), matrix + loadings @ loadings.T
+
+
+def dense_weights(matrix):
+    solution = np.linalg.solve(matrix, np.ones(len(matrix)))
+    return solution / solution.sum()
+
+
+def relative_error(actual, expected):
+    return np.abs(np.asarray(actual) - expected).max() / np.abs(expected).max()
+
+
+def finite_difference(function, point, direction, step=1e-6):
+    return (function(point + step * direction) - function(point - step * direction)) / (2 * step)
+
+
+def clarabel_weights(matrix, gain, lower, upper, rows, row_lower, row_upper, previous, toll):
+    """Minimise wᵀ matrix w - gainᵀ w + tollᵀ |w - previous|. None if that is infeasible."""
+    n = len(matrix)
+    eye = np.eye(n)
+    limited = np.hstack([np.vstack([eye, rows]), np.zeros((n + len(rows), n))])
+    low, high = np.r_[lower, row_lower], np.r_[upper, row_upper]
+    equal = low == high
+    below, above = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
+    trades = np.block([[eye, -eye], [-eye, -eye]])
+    a = np.vstack([limited[equal], limited[below], -limited[above], trades])
+    b = np.r_[low[equal], high[below], -low[above], previous, -previous]
+    # A trade that costs nothing would be unbounded, so it gets a price that cannot move w.
+    a[len(a) - 2 * n :, :n] *= np.tile(toll > 0, 2)[:, None]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(len(a) - int(equal.sum()))]
+    quadratic = sp.triu(sp.block_diag([2 * matrix, sp.csc_matrix((n, n))]), format="csc")
+    linear = np.r_[-gain, np.where(toll > 0, toll, 1)]
+    solution = clarabel.DefaultSolver(quadratic, linear, sp.csc_matrix(a), b, cones, settings).solve()
+    return None if "Infeasible" in str(solution.status) else np.array(solution.x[:n])
+
+
+def random_mandate(n, seed):
+    """Constraints of one shape for every seed, often tight, repeated or impossible."""
+    rng = np.random.default_rng(seed)
+    lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
+    kind = seed % 8
+    if kind in (0, 1, 2, 3):
+        lower[:] = 0
+        upper[:] = [np.inf, 1 / n, 1 / rng.integers(2, n), rng.uniform(1, 2) / n][kind]
+    elif kind in (4, 5, 6):
+        lower = rng.uniform(-1, 0.9, n) / n
+        upper = lower + rng.uniform(0, 4, n) / n
+        pinned, unbounded = rng.random((2, n)) < 0.2
+        upper[pinned] = lower[pinned]
+        (upper if kind == 4 else lower)[unbounded] = np.inf if kind == 4 else -np.inf
+
+    groups = rng.integers(3, size=n)
+    rows = np.vstack([groups == np.arange(3)[:, None], rng.normal(size=(2, n)), np.ones(n)])
+    if rng.random() < 0.4:
+        rows[4] = rows[rng.integers(4)] * rng.choice([1, -2])
+    centre = rows @ np.full(n, 1 / n) + rng.choice([0, 0, 0.1]) * rng.normal(size=6) * (np.arange(6) < 5)
+    widths = rng.choice([0, 0, 0.01, 0.1, np.inf, np.inf, np.inf], size=(2, 6))
+    costs = rng.choice([0, 0, 0.01, 0.3]) * rng.uniform(size=n) * (rng.random(n) < 0.9)
+    return {
+        "lower": lower,
+        "upper": upper,
+        "linear": hmvp.LinearConstraints(rows, centre - widths[0], centre + widths[1]),
+        "previous": rng.dirichlet(np.ones(n)) * (rng.random(n) < 0.8),
+        "proportional_cost": costs,
+        "quadratic_cost": rng.choice([0, 1.0]) * rng.uniform(size=n),
+        "expected_returns": rng.choice([0, 0.1, 3]) * rng.normal(size=n),
+    }
+
+
+def clarabel_for(matrix, mandate):
+    """Clarabel's weights for ``random_mandate`` at risk aversion 2, and the objective."""
+    linear, previous, ridge = mandate["linear"], mandate["previous"], mandate["quadratic_cost"]
+    quadratic, toll = matrix + np.diag(ridge), mandate["proportional_cost"]
+    gain = mandate["expected_returns"] + 2 * ridge * previous
+    rows = np.vstack([np.ones(len(matrix)), linear.matrix])
+    limits = np.r_[1, linear.lower], np.r_[1, linear.upper]
+    bounds = mandate["lower"], mandate["upper"]
+    weights = clarabel_weights(quadratic, gain, *bounds, rows, *limits, previous, toll)
+    return weights, lambda w: w @ quadratic @ w - gain @ w + toll @ np.abs(w - previous)
