@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hmvp_jax.arrays import as_floats, check_shape, is_concrete, nan_unless
+from hmvp_jax.covariance.lanes import in_lanes
 from hmvp_jax.errors import InputError, Labels, NotPositiveDefiniteError, name_assets
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 
@@ -137,7 +139,7 @@ def factorise(covariance: Covariance) -> Factorisation:
     check_single(covariance)
     constant = jax.lax.stop_gradient(covariance)
     factors = constant._decompose()
-    margin = jnp.min(factors.pivots() / jnp.abs(constant.diagonal()))
+    margin = in_lanes(_least_ratio)(factors.pivots(), constant.diagonal())
     return Factorisation(covariance, factors, margin)
 
 
@@ -191,6 +193,16 @@ def failure(covariance: Covariance, labels: Labels) -> str:
         f"is not positive definite: it is singular in {ratios.dtype} at {where}. "
         "Remove assets that repeat others, or estimate the covariance with shrinkage"
     )
+
+
+def _least_ratio(pivots: Array, variances: Array) -> Array:
+    ratios = pivots / jnp.abs(variances)
+    # On a CPU, `min` over many rows takes a sixth of the whole solve. Folding first does not.
+    while len(ratios) > 8:
+        rows = -(-len(ratios) // 8)
+        starts = [min(k * rows, len(ratios) - rows) for k in range(8)]
+        ratios = reduce(jnp.minimum, (ratios[start : start + rows] for start in starts))
+    return ratios.min(axis=0)
 
 
 def _as_columns(covariance: Covariance, name: str, value: ArrayLike) -> Array:

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,9 +16,6 @@ from hmvp_jax.graphs.elimination import Elimination
 
 Block = dict[tuple[int, ...], Array]
 Interior = Sequence[Array]  # A value for each interior node of the cluster.
-
-# Left alone, XLA recomputes a shared term inside every loop that uses it.
-compute_once = jax.lax.optimization_barrier
 
 
 class ClusterFactor(NamedTuple):
@@ -53,9 +49,9 @@ def factorise(order: Elimination, block: Block, variances: Interior) -> tuple[Bl
     pivots: dict[int, Array] = {}
     multipliers: Block = {}
     for node, neighbours in order.steps:
-        pivot = pivots[node] = compute_once(block.pop((node, node)))
+        pivot = pivots[node] = block.pop((node, node))
         for k in neighbours:
-            multipliers[node, k] = compute_once(block.pop((min(node, k), max(node, k))) / pivot)
+            multipliers[node, k] = block.pop((min(node, k), max(node, k))) / pivot
         for i, j in combinations_with_replacement(neighbours, 2):
             accumulate(block, (i, j), -multipliers[node, i] * pivot * multipliers[node, j])
     factor = ClusterFactor([pivots[node] for node in order.interior], multipliers)
@@ -72,7 +68,7 @@ def reduce_rhs(
         accumulate(block, (node,), value)
     reduced = {}
     for node, neighbours in order.steps:
-        reduced[node] = compute_once(block.pop((node,)))
+        reduced[node] = block.pop((node,))
         for k in neighbours:
             accumulate(block, (k,), -factor.multipliers[node, k] * reduced[node])
     return _on_junctions(order, block, rank=1), [reduced[node] for node in order.interior]
@@ -87,5 +83,5 @@ def back_substitute(
     for node, neighbours in reversed(order.steps):
         slot = node - order.n_junctions
         known = sum(factor.multipliers[node, k] * solution[k] for k in neighbours)
-        solution[node] = compute_once(reduced[slot] / factor.pivots[slot] - known)
+        solution[node] = (reduced[slot] - factor.pivots[slot] * known) / factor.pivots[slot]
     return [solution[node] for node in order.interior]

@@ -14,6 +14,7 @@ from hmvp_jax.arrays import as_floats, check_shape, is_concrete, nan_unless
 from hmvp_jax.covariance import blocks, levels, reduction
 from hmvp_jax.covariance.base import Covariance
 from hmvp_jax.covariance.dense import as_matrix, asymmetric, explain_entries
+from hmvp_jax.covariance.lanes import in_lanes
 from hmvp_jax.covariance.levels import Levels
 from hmvp_jax.errors import InputError, NotPositiveDefiniteError, name_assets
 from hmvp_jax.graphs.elimination import elimination
@@ -35,10 +36,10 @@ class HierarchicalFactors:
     clusters: Levels
 
     def solve(self, rhs: Array) -> Array:
-        return reduction.in_lanes(reduction.solve, self.hierarchy, self.clusters, rhs)
+        return in_lanes(reduction.solve, self.hierarchy)(self.clusters, rhs)
 
     def pivots(self) -> Array:
-        return reduction.in_lanes(reduction.pivots, self.hierarchy, self.clusters)
+        return in_lanes(reduction.pivots, self.hierarchy)(self.clusters)
 
 
 class Reduction(NamedTuple):
@@ -127,8 +128,7 @@ class HierarchicalCovariance(Covariance):
         return product.at[j].add(self.covariances * vector[i])
 
     def _decompose(self) -> HierarchicalFactors:
-        entries = self.variances, self.covariances
-        clusters = reduction.in_lanes(reduction.factorise, self.hierarchy, *entries)
+        clusters = in_lanes(reduction.factorise, self.hierarchy)(self.variances, self.covariances)
         return HierarchicalFactors(self.hierarchy, clusters)
 
     def _logdet(self) -> Array:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.covariance.blocks import Block, accumulate, compute_once
+from hmvp_jax.covariance.blocks import Block, accumulate
 from hmvp_jax.graphs.elimination import Elimination, elimination
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import (
@@ -74,7 +74,7 @@ def join(hierarchy: Hierarchy, levels: Levels) -> Array:
         parts.append(stacked.reshape(-1, *stacked.shape[3:])[first_places])
     for interior in reversed(levels.wide):
         parts.extend(interior)
-    return jnp.concatenate(compute_once(parts))
+    return jnp.concatenate(parts)
 
 
 def pair(first: Levels, second: Levels) -> Levels:
@@ -111,7 +111,7 @@ def to_root(
         if 0 < level < hierarchy.level:
             block = glue(family, block)
         block, output = jax.vmap(partial(kernel, elimination(hierarchy, level)))(block, level_inputs)
-        return compute_once(block), output
+        return block, output
 
     def step(block: Block, level_inputs: Any) -> tuple[Block, Any]:
         block, output = visit(narrow[0], block, level_inputs)
@@ -153,5 +153,5 @@ def from_root(
     for level, level_inputs in zip(reversed(wide), reversed(inputs.wide), strict=True):
         outputs.append(visit(level, junctions, level_inputs))
         if level < hierarchy.level:
-            junctions = compute_once(_unglue(family, [*junctions, *outputs[-1]]))
+            junctions = _unglue(family, [*junctions, *outputs[-1]])
     return Levels(outputs[::-1], stacked, root)

@@ -108,10 +108,7 @@ def _box(p: Program) -> tuple[Array, Array]:
 
 def _units(p: Program) -> tuple[Array, Array]:
     """A typical weight and a typical gradient, to start from and to measure progress by."""
-    lower, upper = jnp.append(p.lower, p.row_lower), jnp.append(p.upper, p.row_upper)
-    size = jnp.abs(jnp.append(jnp.clip(0, lower, upper), p.anchor)).max()
-    size = jnp.where(size > 0, size, 1)
-    return size, jnp.maximum(size, (jnp.abs(p.gain) + p.toll).max())
+    return p.size, jnp.maximum(p.size, (jnp.abs(p.gain) + p.toll).max())
 
 
 def _split(p: Program, values: Array) -> tuple[Array, Array]:

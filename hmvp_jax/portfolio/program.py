@@ -43,6 +43,13 @@ class Program(NamedTuple):
         return float(self.eps**0.8 * (1 + len(self.gain) ** 0.5 / 32))
 
     @property
+    def size(self) -> Array:
+        """A typical total weight: the most that any limit or holding forces, else 1."""
+        lower, upper = jnp.append(self.lower, self.row_lower), jnp.append(self.upper, self.row_upper)
+        size = jnp.abs(jnp.append(jnp.clip(0, lower, upper), self.anchor)).max()
+        return jnp.where(size > 0, size, 1)
+
+    @property
     def curvature(self) -> Array:
         return self.covariance.diagonal() / self.scale + self.ridge
 
@@ -120,15 +127,17 @@ def well_posed(program: Program) -> Array:
 def proves_infeasible(program: Program, direction: Array) -> Array:
     """Farkas: this mix of the rows is larger anywhere in the bounds than its limits allow."""
     p = program
-    direction = jnp.where(jnp.isfinite(jnp.where(direction > 0, p.row_upper, p.row_lower)), direction, 0)
-    allowed = direction * jnp.where(direction > 0, p.row_upper, jnp.where(direction < 0, p.row_lower, 0))
-    mix = dot(direction, p.rows)
-    bound = jnp.where(mix > 0, p.lower, p.upper)
-    # An open bound spoils the proof, unless its coefficient is too small to matter.
-    negligible = jnp.abs(mix) <= p.eps**0.5 * jnp.abs(direction).max()
-    least = mix * jnp.where((mix == 0) | (negligible & jnp.isinf(bound)), 0, bound)
-    noise = p.tolerance / 2 * (jnp.abs(least).sum() + jnp.abs(allowed).sum())
-    return least.sum() - allowed.sum() > noise
+    limits = jnp.where(direction > 0, p.row_upper, p.row_lower)
+    direction = jnp.where(jnp.isfinite(limits), direction, 0)
+    allowed = direction * jnp.where(direction == 0, 0, limits)
+    mix, length = dot(direction, p.rows), jnp.abs(direction).sum()
+    bounds = jnp.where(mix > 0, p.lower, p.upper)
+    # An open bound spoils the proof, unless its coefficient is so small that only an absurd
+    # weight could exploit it.
+    negligible = jnp.isinf(bounds) & (jnp.abs(mix) <= p.eps**0.5 * length)
+    least = mix * jnp.where(negligible, -jnp.sign(mix) * p.size / p.eps**0.25, bounds)
+    noise = jnp.abs(least).sum() + jnp.abs(allowed).sum() + length * p.size
+    return least.sum() - allowed.sum() > noise * p.tolerance / 4
 
 
 def plainly_infeasible(program: Program) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 
 from hmvp_jax.arrays import nan_unless
 from hmvp_jax.covariance.base import Factorisation, rounding_margin
+from hmvp_jax.covariance.lanes import in_lanes
 
 # Names what a batch keeps for its backward pass. Everything else is redone tile by tile.
 SOLUTION = "solution"
@@ -86,13 +87,18 @@ def covariance_status(factorisation: Factorisation, weights: Array, variance: Ar
     One is the least pivot. The other is the solution's Rayleigh quotient, which costs nothing
     and finds the near-singular directions that no single pivot shows.
     """
-    uncorrelated = (factorisation.covariance.diagonal() * weights**2).sum()
+    constants = jax.lax.stop_gradient((factorisation.covariance.diagonal(), weights))
+    uncorrelated = in_lanes(_uncorrelated_variance)(*constants)
     quotient = jnp.where(uncorrelated == 0, 1, variance / uncorrelated)
     margin = jax.lax.stop_gradient(jnp.minimum(factorisation.margin, quotient))
     return first_of(
         (~(margin > rounding_margin(margin.dtype)), Status.NOT_POSITIVE_DEFINITE),
         (margin < jnp.sqrt(jnp.finfo(margin.dtype).eps), Status.ILL_CONDITIONED),
     )
+
+
+def _uncorrelated_variance(variances: Array, weights: Array) -> Array:
+    return (variances * weights**2).sum(axis=0)
 
 
 def first_of(*cases: tuple[Array, Status | Array]) -> Array:

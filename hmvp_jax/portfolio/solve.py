@@ -39,7 +39,7 @@ def _closed_form(covariance: Covariance, budget: Array) -> Portfolio:
     status = first_of(
         (~jnp.isfinite(budget), Status.INVALID_INPUT),
         (~ones.any(), Status.INFEASIBLE),
-        (jnp.array(True), covariance_status(factorisation, weights, variance)),
+        (jnp.array(True), covariance_status(factorisation, solution, scale * total)),
     )
     prices = ShadowPrices(budget=2 * budget * variance)
     return Portfolio(budget * weights, budget**2 * variance, status, prices)
