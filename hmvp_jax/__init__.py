@@ -24,6 +24,11 @@ _EXPORTS = {
     "portfolio.optimise": ("mean_variance", "min_variance"),
     "portfolio.batch": ("min_variance_batch",),
     "portfolio.frontier": ("efficient_frontier",),
+    "estimation.estimate": ("estimate_covariance", "place_assets"),
+    "estimation.fitting": ("fit_hierarchy",),
+    "estimation.shrinkage": ("Shrinkage",),
+    "data.returns": ("read_returns",),
+    "data.simulated": ("simulate_market",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -28,11 +28,11 @@ from hmvp_jax.graphs.hierarchy import (
     locate,
 )
 
+jax.tree_util.register_static(Hierarchy)
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class HierarchicalFactors:
-    hierarchy: Hierarchy = field(metadata={"static": True})
+
+class HierarchicalFactors(NamedTuple):
+    hierarchy: Hierarchy
     clusters: Levels
 
     def solve(self, rhs: Array) -> Array:

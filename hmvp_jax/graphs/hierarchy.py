@@ -123,3 +123,13 @@ def locate(hierarchy: Hierarchy, node: int) -> tuple[int, int]:
     """The level and the cluster that eliminate a node."""
     level = next(k for k in range(hierarchy.level + 1) if node < level_nodes(hierarchy, k).stop)
     return level, (node - level_nodes(hierarchy, level).start) % n_clusters(hierarchy, level)
+
+
+def neighbour_table(n_nodes: int, edges: Indices) -> Indices:
+    """A row of neighbours per node, filled up with ``n_nodes``."""
+    both_ways = np.concatenate([edges, edges[:, ::-1]])
+    nodes, others = both_ways[np.argsort(both_ways[:, 0], kind="stable")].T
+    slots = np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
+    table = np.full((n_nodes, slots.max(initial=0) + 1), n_nodes)
+    table[nodes, slots] = others
+    return table

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core.primitives import linear_solve_p
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
@@ -16,10 +17,11 @@ from hmvp_jax.errors import InputError
 from hmvp_jax.portfolio.mandate import RANKS, Constraints, Mandate, build_mandate
 from hmvp_jax.portfolio.result import SOLUTION, Portfolio
 from hmvp_jax.portfolio.solve import solve_portfolio
-from hmvp_jax.portfolio.tiling import map_in_tiles, map_on_mesh
+from hmvp_jax.portfolio.tiling import map_in_tiles, map_on_mesh, mesh_for
 
 # Input bytes per tile. On a CPU a tile's arrays should stay in cache; an accelerator wants width.
 CPU_TILE_BYTES = 2**20
+MOST_CPU_LANES = 96
 ACCELERATOR_TILE_BYTES = 2**27
 
 
@@ -39,7 +41,8 @@ def min_variance_batch(
 
     Args:
         covariances: A covariance built under ``jax.vmap``, or a (batch, assets, assets) array.
-        mesh: Devices to share the batch among. It need not divide evenly.
+        mesh: Devices to share the batch among. It need not divide evenly. By default, the
+            mesh that the inputs are sharded on; for plain arrays outside ``jit``, all local devices.
         tile: Portfolios solved at a time on each device. By default, chosen for the device.
         constraints: As for ``min_variance``. Each is shared, or has a leading batch axis.
 
@@ -68,14 +71,21 @@ def solve_batch(
     (varying if len(covariance._shape) > 1 else shared)["covariance"] = covariance
     for name, value in mandate._asdict().items():
         (varying if value is not None and value.ndim > RANKS[name] else shared)[name] = value
-    portfolios: Portfolio = _solve_tiles(varying, shared, mesh, tile or _tile_size(covariance))
-    return portfolios
+    return _solve_tiles(varying, shared, mesh_for(varying, mesh), tile or _tile_size(covariance))
+
+
+def _worth_keeping(primitive: Any, *_: Any, **parameters: Any) -> bool:
+    """For the backward pass keep solutions, and factorise each tile again.
+
+    Keeping the factors would take memory for the whole batch, and is slower by half.
+    """
+    return primitive is linear_solve_p or parameters.get("name") == SOLUTION
 
 
 @partial(jax.jit, static_argnames=("mesh", "tile"))
-def _solve_tiles(varying: Any, shared: Any, mesh: Mesh | None, tile: int) -> Any:
+def _solve_tiles(varying: Any, shared: Any, mesh: Any, tile: int) -> Portfolio:
     def on_device(varying: Any, shared: Any) -> Any:
-        @partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names(SOLUTION), prevent_cse=False)
+        @partial(jax.checkpoint, policy=_worth_keeping, prevent_cse=False)
         def solve(own: dict[str, Any]) -> Any:
             fields = own | shared
             return solve_portfolio(fields.pop("covariance"), Mandate(**fields))
@@ -88,8 +98,10 @@ def _solve_tiles(varying: Any, shared: Any, mesh: Mesh | None, tile: int) -> Any
 def _tile_size(covariance: Covariance) -> int:
     own_axes = slice(len(covariance._shape) - 1, None)
     numbers = sum(math.prod(leaf.shape[own_axes]) for leaf in jax.tree.leaves(covariance))
-    budget = CPU_TILE_BYTES if jax.default_backend() == "cpu" else ACCELERATOR_TILE_BYTES
-    return max(budget // (numbers * covariance.dtype.itemsize), 1)
+    each = numbers * covariance.dtype.itemsize
+    if jax.default_backend() != "cpu":
+        return max(ACCELERATOR_TILE_BYTES // each, 1)
+    return min(max(CPU_TILE_BYTES // each, 1), MOST_CPU_LANES)
 
 
 def _as_batch(covariances: Covariance | ArrayLike) -> Covariance:

@@ -5,8 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from hmvp_jax.arrays import is_concrete
 
 
 def map_in_tiles(function: Callable[[Any], Any], batch: Any, tile: int) -> Any:
@@ -22,15 +25,42 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Any, tile: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)
 
 
-def map_on_mesh(function: Callable[[Any, Any], Any], batch: Any, shared: Any, mesh: Mesh | None) -> Any:
+def mesh_for(batch: Any, mesh: Mesh | None) -> Mesh | AbstractMesh | None:
+    """The mesh that the batch is on, else the one asked for, else all of this host's devices."""
+    leaves = jax.tree.leaves(batch)
+    concrete = is_concrete(leaves)
+    for leaf in leaves:
+        sharding = getattr(leaf if concrete else jax.typeof(leaf), "sharding", None)
+        sharded = isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
+        if sharding and sharded and (mesh is None or sharding.mesh.explicit_axes):
+            return mesh or sharding.mesh
+    if mesh is not None:
+        # Explicit axes would leak into the types of results whose inputs never had them.
+        return Mesh(mesh.devices, mesh.axis_names)
+    movable = concrete and not any(getattr(leaf, "committed", False) for leaf in leaves)
+    if movable and 1 < jax.local_device_count() <= _size(batch):
+        return Mesh(np.array(jax.local_devices()), ("batch",))
+    return None
+
+
+def map_on_mesh(
+    function: Callable[[Any, Any], Any], batch: Any, shared: Any, mesh: Mesh | AbstractMesh | None
+) -> Any:
     """``function(batch, shared)``, with each device of the mesh taking a part of the batch."""
     if mesh is None:
         return function(batch, shared)
-    size, parts = _size(batch), PartitionSpec(mesh.axis_names)
+    size, parts, whole = _size(batch), PartitionSpec(mesh.axis_names), PartitionSpec()
+
+    def place(tree: Any, spec: PartitionSpec) -> Any:
+        return jax.sharding.reshard(tree, NamedSharding(mesh, spec)) if mesh.explicit_axes else tree
+
     sharded = jax.shard_map(
-        function, mesh=mesh, in_specs=(parts, PartitionSpec()), out_specs=parts, check_vma=False
+        function, mesh=mesh, in_specs=(parts, whole), out_specs=parts, check_vma=False
     )
-    return jax.tree.map(lambda x: x[:size], sharded(_pad(batch, mesh.size), shared))
+    if size % mesh.size == 0:
+        return sharded(place(batch, parts), place(shared, whole))
+    results = sharded(place(_pad(place(batch, whole), mesh.size), parts), place(shared, whole))
+    return jax.tree.map(lambda x: x[:size], place(results, whole))
 
 
 def _size(batch: Any) -> int:

@@ -1,0 +1,1 @@
+"""Files to labelled returns, results to files, and a simulated market."""

@@ -1,0 +1,104 @@
+"""From text cells to numbers, under one decimal convention for the whole table."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from hmvp_jax.data.grids import Cells
+from hmvp_jax.errors import InputError
+
+_MISSING = (
+    r"|[-–—.?]+|n[./]?[ad]\.?|nan|nat|null|none|nil|<na>|missing|k\.a\.|\\n"
+    r"|#(?:n/a.*|na|nv|n/d|null!|value!|ref!|num!|div/0!|name\?|wert!)"
+)
+_SENTINELS = (-99.99, -999.0)
+_CURRENCY = r"(?:US|R|HK|A|C)?\$|[€£¥₹₩₽₺]|zł|kr\.?|USD|EUR|GBP|CHF|PLN|JPY"
+_GROUPING = "[ \xa0\u202f\u2009'’]"
+
+
+class Numbers(NamedTuple):
+    """Percentages are already divided by 100; ``percent`` marks the cells that had the sign."""
+
+    values: NDArray[np.float64]
+    percent: NDArray[np.bool_]
+    decimal: str = "."
+
+
+def _grammar(decimal: str) -> str:
+    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})"
+    return rf"[-+]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:e[-+]?\d+)?|inf|infinity)"
+
+
+def _series(cells: Cells) -> pd.Series:
+    return pd.Series(cells.ravel().astype(object), dtype="string[pyarrow]")
+
+
+def _matches(text: pd.Series, pattern: str) -> NDArray[np.bool_]:
+    return text.str.fullmatch(f"(?i)(?:{pattern})").to_numpy(bool)
+
+
+def _bare(text: pd.Series) -> pd.Series:
+    """Without currency, percent signs or spaces, and with every spelling of minus as ``-``."""
+    text = text.str.replace(f"{_CURRENCY}|%|{_GROUPING}", "", regex=True)
+    text = text.str.replace("[−–]", "-", regex=True)
+    return text.str.replace(r"^\((.+)\)$|^([\d.,]+)-$", r"-\1\2", regex=True)
+
+
+def is_missing(cells: Cells) -> NDArray[np.bool_]:
+    return _matches(_series(cells), _MISSING).reshape(cells.shape)
+
+
+def is_number(cells: Cells) -> NDArray[np.bool_]:
+    """Under either convention."""
+    bare = _bare(_series(cells))
+    return (_matches(bare, _grammar(".")) | _matches(bare, _grammar(","))).reshape(cells.shape)
+
+
+def parse_numbers(
+    cells: Cells,
+    describe: Callable[..., str],
+    decimal: str | None = None,
+    separator: str | None = None,
+) -> Numbers:
+    """Missing cells give NaN. ``describe(*index)`` names a cell that is not a number."""
+    text = _series(cells)
+    present = np.flatnonzero(~_matches(text, _MISSING))
+    text = text.iloc[present]
+    percent = text.str.contains("%", regex=False).to_numpy(bool)
+    if not _matches(text, r"[-+.,e\d]+").all():
+        text = _bare(text)
+    fits = {mark: _matches(text, _grammar(mark)) for mark in decimal or ".,"}
+    decimal = max(fits, key=lambda mark: int(fits[mark].sum()))
+    if not fits[decimal].all():
+        index = np.unravel_index(present[fits[decimal].argmin()], cells.shape)
+        raise InputError(
+            f"{describe(*index)} is {cells[index]!r}, which is not a number with the decimal "
+            f"mark {decimal!r}. Correct it, or leave it empty if it is missing."
+        )
+    if len(fits) == 2 and all(fit.all() for fit in fits.values()):
+        decimal = _likelier_mark(text, separator)
+
+    values, signs = np.full(cells.size, np.nan), np.zeros(cells.size, bool)
+    numbers = _convert(text, decimal)
+    values[present] = np.where(np.isin(numbers, _SENTINELS), np.nan, numbers / 100.0**percent)
+    signs[present] = percent
+    return Numbers(values.reshape(cells.shape), signs.reshape(cells.shape), decimal)
+
+
+def _convert(text: pd.Series, decimal: str) -> NDArray[np.float64]:
+    text = text.str.replace("," if decimal == "." else ".", "", regex=False)
+    text = text.str.replace(",", ".", regex=False).str.removeprefix("+")
+    return text.astype("float64[pyarrow]").to_numpy(float)
+
+
+def _likelier_mark(text: pd.Series, separator: str | None) -> str:
+    """Every cell is like 987 or 1,023. The wrong reading puts a factor of 1,000 between them."""
+    spread = {mark: np.log(np.abs(_convert(text, mark)) + 1e-3) for mark in ".,"}
+    point, comma = (float(np.ptp(logs)) if len(logs) else 0.0 for logs in spread.values())
+    if abs(point - comma) > 1:
+        return "." if point < comma else ","
+    return "," if separator == ";" and text.str.contains(",", regex=False).any() else "."

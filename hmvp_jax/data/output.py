@@ -1,0 +1,73 @@
+"""Write results whole or not at all, and never over an input."""
+
+import csv
+import io
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hmvp_jax.errors import InputError
+
+# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def escape(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+
+def unescape(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
+
+
+def to_csv(headings: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+    """Numbers keep every digit, so that written weights still sum to their budget."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(escape, row) for row in [headings, *rows])
+    return text.getvalue()
+
+
+def check_outputs(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
+    """Refuse before any work is done."""
+    seen = set()
+    for path in outputs:
+        if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+            raise InputError(f"{path} is also an input. Choose another name for the output.")
+        if path.is_dir():
+            raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
+        if not path.resolve().parent.is_dir():
+            raise InputError(f"Cannot write {path}: its folder does not exist.")
+        if path.resolve() in seen:
+            raise InputError(f"Two outputs are both named {path}.")
+        seen.add(path.resolve())
+
+
+def write_atomically(texts: Mapping[Path, str]) -> None:
+    """Every file is written beside its target before any takes its place."""
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, text in texts.items():
+            if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
+                path.write_text(text, encoding="utf-8")
+                continue
+            target = path.resolve()
+            draft = drafts[target] = target.with_name(f".hmvp-{secrets.token_hex(6)}.tmp")
+            with draft.open("x", encoding="utf-8", newline="") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        for draft in drafts.values():
+            if os.path.lexists(draft):
+                draft.unlink()

@@ -1,0 +1,1 @@
+"""From returns to a covariance: factors, placing assets on nodes, shrinkage, learning."""

@@ -1,0 +1,133 @@
+"""Split returns into common factors and residuals. Differentiable, with missing values."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hmvp_jax.arrays import dot
+from hmvp_jax.estimation.screening import flaws
+from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
+from hmvp_jax.estimation.spectrum import principal_components
+
+# No asset is taken to be all factors: a few periods or a repeated series would suggest it.
+LEAST_RESIDUAL_SHARE = 1e-3
+# How far either side of the threshold, in log eigenvalue, a factor takes to fade in.
+FADE = 0.3
+
+
+class FactorFit(NamedTuple):
+    """Every array but the last has the assets on its first axis."""
+
+    loadings: Array
+    variances: Array  # Of the residuals.
+    residuals: Array  # A unit-length series per asset, so products are correlations.
+    excluded: Array
+    noise: Array  # The size of a correlation that chance explains.
+
+
+def factor_capacity(periods: int, assets: int) -> int:
+    """Columns of loadings. Fixing it by the shape means a new window never recompiles."""
+    size = min(periods, assets)
+    return min(math.ceil(1.25 * math.sqrt(size)), (periods - 1) // 2, assets // 2, 32)
+
+
+@partial(jax.jit, static_argnames="capacity")
+def fit_factors(returns: Array, shrinkage: Shrinkage, capacity: int) -> FactorFit:
+    settings = jax.tree.map(lambda x: jnp.asarray(x, returns.dtype), in_range(shrinkage))
+    excluded = flaws(jax.lax.stop_gradient(returns)).any(axis=0)
+    observed = ~jnp.isnan(returns) & ~excluded
+    returns = jnp.where(observed, returns, 0)
+    n_assets = jnp.maximum((~excluded).sum(), 1).astype(returns.dtype)
+
+    weights, ages, n_periods = _period_weights(returns, observed, settings)
+    standardised, volatilities = _standardise(returns, observed * weights[:, None])
+    series = standardised * jnp.sqrt(weights)[:, None]
+    eigenvalues, factors = principal_components(series, capacity)
+    loadings = _regress(series, observed, factors, n_assets / n_periods / jnp.maximum(eigenvalues, 1e-6))
+
+    # A factor's variance goes sin² to the loadings and cos² to the residuals, so none is lost.
+    presence = _presence(eigenvalues, n_assets, n_periods, settings)
+    angles = jnp.pi / 2 * presence
+    residuals = jnp.where(observed, series - dot(factors * (1 - jnp.cos(angles)), loadings.T), 0)
+    recency = jnp.exp(-settings.variance_decay * ages)
+    shares = dot(recency, residuals**2) / _or_one(dot(recency * weights, observed.astype(ages.dtype)))
+    # Fitting the factors uses up more of a short history than of a full one.
+    counts = jnp.maximum(observed.sum(axis=0), 2).astype(returns.dtype)
+    shares *= (1 + presence.sum() / counts) / (1 + presence.sum() / counts.max())
+    volatilities *= jnp.sqrt(counts / (counts - 1))
+
+    loadings = loadings * jnp.sin(angles) * volatilities[:, None]
+    variances = (shares + LEAST_RESIDUAL_SHARE * jnp.exp(-shares / LEAST_RESIDUAL_SHARE)) * volatilities**2
+    return FactorFit(
+        _shrink_loadings(loadings, ~excluded, settings),
+        _shrink_variances(variances, ~excluded, settings),
+        (residuals / jnp.sqrt(_or_one((residuals**2).sum(axis=0)))).T,
+        excluded,
+        jnp.sqrt(jnp.log(jnp.maximum(n_assets, 2)) / n_periods),
+    )
+
+
+def _period_weights(returns: Array, observed: Array, settings: Shrinkage) -> tuple[Array, ...]:
+    """Weights that sum to 1, each period's age as a share of the window, and an effective count."""
+    present = observed.any(axis=1).astype(returns.dtype)
+    ages = 1 - jnp.cumsum(present) / _or_one(present.sum())
+    by_age = present * jnp.exp(-settings.decay * ages)
+    standardised, _ = _standardise(returns, observed.astype(returns.dtype))
+    turbulence = (standardised**2).sum(axis=1) / _or_one(observed.sum(axis=1))
+    weights = by_age * (turbulence + 0.1) ** -settings.damping
+    # The tiny floor keeps the square root's derivative finite for periods with no data.
+    shares = weights / _or_one(weights.sum()) + 1e-20
+    return shares, ages, _or_one(by_age.sum() ** 2) / _or_one((by_age**2).sum())
+
+
+def _standardise(returns: Array, weights: Array) -> tuple[Array, Array]:
+    """Each asset by the mean and volatility of the periods it has. Other periods give 0."""
+    weights = weights / _or_one(weights.sum(axis=0))
+    centred = jnp.where(weights > 0, returns - (weights * returns).sum(axis=0), 0)
+    volatilities = jnp.sqrt(_or_one((weights * centred**2).sum(axis=0)))
+    return centred / volatilities, volatilities
+
+
+def _regress(series: Array, observed: Array, factors: Array, caution: Array) -> Array:
+    """Each asset's loadings from the periods it has, so a gap is never read as a calm day.
+
+    A ridge that grows with the gaps steadies short histories, and vanishes for full ones.
+    """
+    count = factors.shape[1]
+    missing = (~observed).T.astype(series.dtype)
+    products = (factors[:, :, None] * factors[:, None, :]).reshape(len(factors), count**2)
+    unseen = dot(missing, products).reshape(len(missing), count, count)
+    ridge = jnp.diagonal(unseen, axis1=1, axis2=2) * caution / 2
+    normal = (1 + ridge[:, :, None]) * jnp.eye(count, dtype=series.dtype) - unseen
+    return jnp.linalg.solve(normal, dot(series.T, factors)[:, :, None])[:, :, 0]
+
+
+def _presence(eigenvalues: Array, n_assets: Array, n_periods: Array, settings: Shrinkage) -> Array:
+    """From 0 below the Marchenko-Pastur edge to 1 above it. The first factor always counts."""
+    unexplained = jnp.maximum(1 - eigenvalues[:1] / n_assets, 1e-3)
+    edge = settings.factor_threshold * unexplained * (1 + jnp.sqrt(n_assets / n_periods)) ** 2
+    ramp = jnp.clip(0.5 + jnp.log(jnp.maximum(eigenvalues, 1e-6) / edge) / (2 * FADE), 0, 1)
+    return (ramp**2 * (3 - 2 * ramp)).at[:1].set(1)
+
+
+def _shrink_loadings(loadings: Array, usable: Array, settings: Shrinkage) -> Array:
+    betas, others = loadings[:, :1], loadings[:, 1:]
+    betas += settings.beta_shrinkage * (betas.mean(axis=0, where=usable[:, None]) - betas)
+    return jnp.where(usable[:, None], jnp.hstack([betas, settings.factor_strength * others]), 0)
+
+
+def _shrink_variances(variances: Array, usable: Array, settings: Shrinkage) -> Array:
+    logs = jnp.log(variances)
+    shrunk = jnp.exp(logs + settings.variance_shrinkage * (logs.mean(where=usable) - logs))
+    # So large that even an optimiser that ignores `excluded` holds next to none of them.
+    placeholder = 1e6 * jax.lax.stop_gradient(shrunk.max(where=usable, initial=0))
+    return jnp.where(usable, shrunk, placeholder)
+
+
+def _or_one(total: Array) -> Array:
+    """A divisor that is safe, in its derivative too, where there is nothing to divide."""
+    return jnp.where(total == 0, 1, total)

@@ -1,0 +1,41 @@
+"""Leading eigenpairs whose derivative stays finite when eigenvalues tie."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hmvp_jax.arrays import dot
+
+
+def principal_components(series: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of seriesᵀ series, and their (periods, count) unit time series.
+
+    It decomposes the smaller of the two Gram matrices, so many assets need no n×n array.
+    """
+    if series.shape[0] <= series.shape[1]:
+        return leading_eigenpairs(dot(series, series.T), count)
+    values, vectors = leading_eigenpairs(dot(series.T, series), count)
+    return values, dot(series, vectors) / jnp.sqrt(jnp.maximum(values, 1e-6))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values[::-1][:count], vectors[:, ::-1][:, :count]
+
+
+# With P = Vᵀ dA V: dλ_j = P_jj, and dv_j = Σ_i v_i P_ij / (λ_j - λ_i). Tied vectors can turn
+# freely among themselves, which `eigh` reports as 0/0. Here they are held still.
+@leading_eigenpairs.defjvp
+def _leading_eigenpairs_jvp(
+    count: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (matrix,), (change,) = primals, tangents
+    values, vectors = leading_eigenpairs(matrix, len(matrix))
+    projected = dot(vectors.T, dot(change, vectors[:, :count]))
+    gaps = values[:count] - values[:, None]
+    tied = jnp.abs(gaps) <= 64 * jnp.finfo(values.dtype).eps * values[0]
+    turns = projected * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gaps))
+    return (values[:count], vectors[:, :count]), (jnp.diagonal(projected), dot(vectors, turns))

@@ -1,0 +1,70 @@
+"""Run as a script on two devices or two processes; it asserts the one-device results."""
+
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jaxlib import _jax
+
+import hmvp_jax as hmvp
+
+HIERARCHY = hmvp.Hierarchy("sierpinski", 1)
+
+
+def value_and_gradient(variances, mesh=None, **bounds):
+    def loss(variances):
+        build = jax.vmap(hmvp.HierarchicalCovariance.from_entries, (None, 0, None))
+        covs = build(HIERARCHY, variances, np.full(9, 0.2))
+        weights = hmvp.min_variance_batch(covs, mesh=mesh, tile=2, **bounds).weights
+        return (weights**3).sum()
+
+    return jax.jit(jax.value_and_grad(loss))(variances)
+
+
+def check(size, mesh, placed, pass_mesh=True, **bounds):
+    variances = np.random.default_rng(0).uniform(1, 2, (size, 6))
+    expected = value_and_gradient(variances, **bounds)
+    if placed:
+        sharding = NamedSharding(mesh, PartitionSpec("batch" if size % 2 == 0 else None))
+        variances = jax.make_array_from_callback(variances.shape, sharding, variances.__getitem__)
+    actual = value_and_gradient(variances, mesh if pass_mesh else None, **bounds)
+    for ours, reference in zip(actual, expected, strict=True):
+        for shard in ours.addressable_shards:
+            np.testing.assert_allclose(shard.data, np.asarray(reference)[shard.index], rtol=1e-10)
+
+
+def two_devices():
+    jax.config.update("jax_num_cpu_devices", 2)
+    explicit = jax.make_mesh((2,), ("batch",), axis_types=(AxisType.Explicit,))
+    automatic = jax.make_mesh((2,), ("batch",), axis_types=(AxisType.Auto,))
+    check(7, explicit, placed=False)
+    check(7, explicit, placed=True)
+    check(8, explicit, placed=True, pass_mesh=False)
+    check(8, automatic, placed=True)
+    check(1, automatic, placed=False, upper=0.18)
+    matrices = np.eye(3) * np.arange(1, 7).reshape(-1, 1, 1)
+    with jax.set_mesh(explicit):
+        assert np.allclose(hmvp.min_variance_batch(matrices[1:], mesh=explicit).weights, 1 / 3)
+    weights = hmvp.min_variance_batch(matrices).weights
+    assert [shard.data.shape for shard in weights.addressable_shards] == [(3, 3), (3, 3)]
+
+
+def two_processes(port, rank):
+    # JAX has no setting for the address of its CPU collectives; keep them on loopback.
+    _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("batch",))
+    assert mesh.size == 2
+    check(8, mesh, placed=True)
+    check(7, mesh, placed=True)
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    two_processes(*map(int, sys.argv[1:])) if sys.argv[1:] else two_devices()
