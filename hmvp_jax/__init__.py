@@ -27,6 +27,12 @@ _EXPORTS = {
     "estimation.estimate": ("estimate_covariance", "place_assets"),
     "estimation.fitting": ("fit_hierarchy",),
     "estimation.shrinkage": ("Shrinkage",),
+    "portfolio.sensitivities": ("sensitivity", "stress_test", "weight_response"),
+    "portfolio.decomposition": ("decompose_variance",),
+    "estimation.basket": ("select_basket",),
+    "estimation.learning": ("learn_shrinkage",),
+    "data.model_file": ("load_shrinkage", "save_shrinkage"),
+    "evaluation.walk_forward": ("backtest",),
     "data.returns": ("read_returns",),
     "data.simulated": ("simulate_market",),
 }

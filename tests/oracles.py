@@ -47,7 +47,8 @@ def relative_error(actual, expected):
 
 
 def finite_difference(function, point, direction, step=1e-6):
-    return (function(point + step * direction) - function(point - step * direction)) / (2 * step)
+    change = function(point + step * direction) - function(point - step * direction)
+    return np.asarray(change) / (2 * step)
 
 
 def clarabel_weights(matrix, gain, lower, upper, rows, row_lower, row_upper, previous, toll):

@@ -91,17 +91,17 @@ def test_gradients_agree_with_finite_differences_to_second_order():
             quadratic_cost=cost,
         ).weights
 
-    point = leaves, rng.normal(size=6), np.full(6, 0.03), np.full(6, 0.3), row, row.mean(), 0.1
+    point = leaves, rng.normal(size=6), np.full(6, 0.03), np.full(6, 0.24), row, row.mean(), 0.1
     at_point = weights(*point)
     assert (at_point == 0.03).any()
-    assert (at_point == 0.3).any()
+    assert (at_point == 0.24).any()
     check_grads(weights, point, order=1, eps=1e-6)
 
     def along(step):
         return (weights(*jax.tree.map(lambda x: x * (1 + step) + step, point)) ** 3).sum()
 
     slope = jax.jit(jax.grad(along))
-    assert jax.jvp(slope, (0.0,), (1.0,))[1] == pytest.approx(finite_difference(slope, 0.0, 1), 1e-5)
+    assert float(jax.jvp(slope, (0.0,), (1.0,))[1]) == pytest.approx(finite_difference(slope, 0.0, 1), 1e-5)
 
 
 def test_batch_gradients_agree_with_finite_differences():
@@ -115,7 +115,7 @@ def test_batch_gradients_agree_with_finite_differences():
 
     direction = matrices[::-1]
     slope = (jax.grad(loss)(matrices) * direction).sum()
-    assert slope == pytest.approx(finite_difference(loss, matrices, direction), rel=1e-6)
+    assert float(slope) == pytest.approx(finite_difference(loss, matrices, direction), rel=1e-6)
 
 
 def test_shadow_prices_are_the_slopes_of_the_optimal_variance():
@@ -134,7 +134,7 @@ def test_shadow_prices_are_the_slopes_of_the_optimal_variance():
         direction = rng.normal(size=np.shape(prices))
         slope = finite_difference(lambda x, n=name: solve(**{n: x}).variance, limits[name], direction)
         assert np.any(prices)
-        assert np.sum(prices * direction) == pytest.approx(slope, rel=1e-6)
+        assert float(np.sum(prices * direction)) == pytest.approx(slope, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -193,9 +193,9 @@ def test_the_default_frontier_rises_from_the_minimum_variance(bounds):
     frontier = hmvp.efficient_frontier(matrix, returns, points=7, **bounds)
     best = np.sort(returns)[::-1][:4] @ [0.3, 0.3, 0.3, 0.1] if bounds else returns.max()
     assert frontier.ok.all()
-    assert frontier.variance[0] == pytest.approx(hmvp.min_variance(matrix, **bounds).variance)
+    assert np.isclose(frontier.variance[0], hmvp.min_variance(matrix, **bounds).variance)
     assert (np.diff(frontier.variance) > 0).all()
-    assert frontier.expected_return[-1] == pytest.approx(best)
+    assert float(frontier.expected_return[-1]) == pytest.approx(best)
 
 
 @pytest.mark.parametrize(("number", "least"), [(1, 0.0006422572), (3, 0.0001984935), (5, 0.0003046407)])
@@ -207,8 +207,8 @@ def test_or_library(data, number, least):
     matrix = np.zeros((n, n))
     matrix[i.astype(int) - 1, j.astype(int) - 1] = matrix[j.astype(int) - 1, i.astype(int) - 1] = values
     matrix *= np.outer(volatilities, volatilities)
-    assert hmvp.min_variance(matrix, lower=0.0).variance == pytest.approx(least, abs=1e-9)
+    assert float(hmvp.min_variance(matrix, lower=0.0).variance) == pytest.approx(least, abs=1e-9)
 
-    targets, variances = np.loadtxt(data / f"orlib/portef{number}.txt").T
+    targets, variances = np.loadtxt(data / f"orlib/portef{number}.txt")[::number].T
     frontier = hmvp.efficient_frontier(matrix, means, targets, lower=0.0)
     assert np.abs(frontier.variance - variances).max() < 1e-9

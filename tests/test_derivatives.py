@@ -56,7 +56,7 @@ NESTINGS = {
     "vmap of grad": lambda f: jax.vmap(jax.grad(f)),
     "grad of vmap of jit": lambda f: jax.grad(lambda x: jax.vmap(jax.jit(f))(x).sum()),
     "jit of vmap of hessian": lambda f: jax.jit(jax.vmap(jax.hessian(f))),
-    "vmap of vmap": lambda f: lambda x: jax.vmap(jax.vmap(f))(jnp.stack([x, 2 * x, x])),
+    "vmap of vmap": lambda f: lambda x: jax.vmap(jax.vmap(f))(jnp.stack([x, 1.1 * x, x])),
     "jacfwd of vmap": lambda f: jax.jacfwd(jax.vmap(f)),
 }
 

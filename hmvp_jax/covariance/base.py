@@ -64,6 +64,21 @@ class Covariance(ABC):
         """The same structure, with the assets that are not ``free`` cut loose from all the
         others and ``shift`` added to the diagonal. Every constraint comes down to this."""
 
+    @abstractmethod
+    def _pairs(self) -> Array:
+        """The (pairs, 2) assets with a covariance of their own. ``n_assets`` marks an empty slot."""
+
+    @abstractmethod
+    def _shares(self, weights: Array) -> list[Array]:
+        """wᵀ Σ w as non-negative parts: an array per level, with an entry per cluster."""
+
+    def _loadings(self) -> Array | None:
+        return None
+
+    def _solve_once(self, columns: Array) -> Array:
+        """Σ⁻¹ columns, when the factors will not be needed again. It has no derivative."""
+        return by_column(self._decompose().solve, columns)
+
     def _excluded(self) -> Array | None:
         """The assets that no portfolio may hold, if any."""
         return None

@@ -66,6 +66,12 @@ class DenseCovariance(Covariance):
         kept = jnp.outer(free, free) | jnp.eye(self.n_assets, dtype=bool)
         return type(self)(jnp.where(kept, self.matrix, 0) + jnp.diag(shift))
 
+    def _pairs(self) -> Array:
+        return jnp.column_stack(jnp.triu_indices(self.n_assets, 1))
+
+    def _shares(self, weights: Array) -> list[Array]:
+        return [dot(weights, self._multiply(weights))[None]]
+
     def _explain(self, labels: Labels) -> str | None:
         return explain_entries(self.matrix, labels)
 

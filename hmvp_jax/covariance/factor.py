@@ -75,9 +75,13 @@ class FactorCovariance(Covariance):
 
     @classmethod
     def tree_unflatten(cls, _: None, parts: Iterable[Any]) -> Self:
+        return cls._from_parts(*parts)
+
+    @classmethod
+    def _from_parts(cls, loadings: Array, residual: Covariance, excluded: Array | None) -> Self:
         # JAX rebuilds pytrees from batches and placeholders, which the checks would refuse.
         covariance = object.__new__(cls)
-        vars(covariance).update(zip(_PARTS, parts, strict=True))
+        vars(covariance).update(loadings=loadings, residual=residual, excluded=excluded)
         return covariance
 
     @property
@@ -99,6 +103,13 @@ class FactorCovariance(Covariance):
         solved_loadings = by_column(residual.solve, self.loadings)
         return Woodbury(residual, solved_loadings, self._capacitance(solved_loadings))
 
+    def _solve_once(self, columns: Array) -> Array:
+        # One sweep for the loadings and the columns together: less to compile, and less to run.
+        together = self.residual._solve_once(jnp.hstack([self.loadings, columns]))
+        solved_loadings, solved = jnp.split(together, [self.loadings.shape[1]], axis=1)
+        exposures = self._capacitance(solved_loadings).solve(dot(self.loadings.T, solved))
+        return solved - dot(solved_loadings, exposures)
+
     def _logdet(self) -> Array:
         capacitance = self._capacitance(solve(factorise(self.residual), self.loadings))
         return self.residual._logdet() + jnp.log(capacitance.pivots()).sum()
@@ -108,7 +119,16 @@ class FactorCovariance(Covariance):
 
     def _restrict(self, free: Array, shift: Array) -> Self:
         loadings = jnp.where(free[:, None], self.loadings, 0)
-        return self.tree_unflatten(None, (loadings, self.residual._restrict(free, shift), None))
+        return self._from_parts(loadings, self.residual._restrict(free, shift), None)
+
+    def _pairs(self) -> Array:
+        return self.residual._pairs()
+
+    def _shares(self, weights: Array) -> list[Array]:
+        return [*self.residual._shares(weights), dot(weights, self.loadings) ** 2]
+
+    def _loadings(self) -> Array:
+        return self.loadings
 
     def _excluded(self) -> Array | None:
         return self.residual._excluded() if self.excluded is None else self.excluded

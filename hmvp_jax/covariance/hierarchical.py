@@ -145,6 +145,17 @@ class HierarchicalCovariance(Covariance):
         kept = jnp.where(free[i] & free[j], self.covariances, 0)
         return type(self)(self.hierarchy, self.variances + shift, kept)
 
+    def _pairs(self) -> Array:
+        return jnp.asarray(self.hierarchy.edges)
+
+    def _shares(self, weights: Array) -> list[Array]:
+        # Proposition 3.3 with u = v = w, at every level. If Σ w is constant, it is Theorem 3.4.
+        h = self.hierarchy
+        clusters = reduction.factorise(h, self.variances, self.covariances)
+        reduced = levels.join(h, reduction.reduce_rhs(h, clusters, self._multiply(weights)))
+        by_node = reduced * (reduced / reduction.pivots(h, clusters))
+        return [by_node[interior_nodes(h, level)].sum(axis=0) for level in range(h.level + 1)]
+
     def _place(self, asset: int) -> tuple[Any, str]:
         level, cluster = locate(self.hierarchy, asset)
         together = interior_nodes(self.hierarchy, level)[:, cluster]

@@ -70,8 +70,7 @@ def join(hierarchy: Hierarchy, levels: Levels) -> Array:
     parts = list(levels.root)
     if levels.narrow is not None:
         _, first_places = np.unique(_narrow_nodes(hierarchy), return_index=True)
-        stacked = jnp.stack(levels.narrow)
-        parts.append(stacked.reshape(-1, *stacked.shape[3:])[first_places])
+        parts.append(jax.lax.collapse(jnp.stack(levels.narrow), 0, 3)[first_places])
     for interior in reversed(levels.wide):
         parts.extend(interior)
     return jnp.concatenate(parts)

@@ -49,9 +49,7 @@ class PlacedCovariance(Covariance):
     covariances: Array
     nodes: Array
 
-    @property
-    def pairs(self) -> Array:
-        """The two assets on each edge. A spare node shows as ``n_assets``."""
+    def _pairs(self) -> Array:
         return occupants(self.hierarchy, self.nodes)[self.hierarchy.edges]
 
     def _graph(self) -> HierarchicalCovariance:
@@ -59,7 +57,7 @@ class PlacedCovariance(Covariance):
         return HierarchicalCovariance(self.hierarchy, variances, self._occupied_edges())
 
     def _occupied_edges(self) -> Array:
-        return jnp.where((self.pairs < self.n_assets).all(axis=1), self.covariances, 0)
+        return jnp.where((self._pairs() < self.n_assets).all(axis=1), self.covariances, 0)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -80,13 +78,16 @@ class PlacedCovariance(Covariance):
         return self._graph()._logdet()
 
     def _assemble(self) -> Array:
-        i, j = self.pairs.T
+        i, j = self._pairs().T
         matrix = jnp.diag(self.variances).at[i, j].set(self.covariances, mode="drop")
         return matrix.at[j, i].set(self.covariances, mode="drop")
 
     def _restrict(self, free: Array, shift: Array) -> Self:
-        kept = jnp.where(on_nodes(free, self.pairs, False).all(axis=1), self.covariances, 0)
+        kept = jnp.where(on_nodes(free, self._pairs(), False).all(axis=1), self.covariances, 0)
         return type(self)(self.hierarchy, self.variances + shift, kept, self.nodes)
+
+    def _shares(self, weights: Array) -> list[Array]:
+        return self._graph()._shares(on_nodes(weights, occupants(self.hierarchy, self.nodes), 0))
 
     def _place(self, asset: int) -> tuple[Any, str]:
         together, place = self._graph()._place(int(self.nodes[asset]))

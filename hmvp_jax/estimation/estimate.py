@@ -173,4 +173,4 @@ def _assemble(
     scales = jnp.sqrt(factors.variances / jnp.maximum(loads / EDGE_BUDGET, 1))
     covariances = jnp.sign(correlations) * sizes * on_nodes(scales, on_edges, 0).prod(axis=0)
     residual = PlacedCovariance(hierarchy, factors.variances, covariances, nodes)
-    return FactorCovariance.tree_unflatten(None, (factors.loadings, residual, factors.excluded))
+    return FactorCovariance._from_parts(factors.loadings, residual, factors.excluded)

@@ -135,7 +135,7 @@ def _stop_at_kinks(p: Program, solved: Guess, noise: Array) -> Array:
     floor = jnp.where((p.toll > 0) & (solved.trade > 0), anchor, p.lower)
     ceiling = jnp.where((p.toll > 0) & (solved.trade < 0), anchor, p.upper)
     weights = solved.weights
-    close = jnp.minimum(noise / p.curvature, p.tolerance * jnp.abs(weights).max()) / 8
+    close = jnp.minimum(noise / p.curvature, p.row_noise(weights) / 2)
     stopped = jnp.where(weights >= ceiling - close, ceiling, weights)
     return jnp.where(solved.free, jnp.where(weights <= floor + close, floor, stopped), weights)
 

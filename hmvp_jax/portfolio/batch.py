@@ -54,7 +54,7 @@ def min_variance_batch(
         >>> hmvp.min_variance_batch(covs).weights.shape
         (100, 6)
     """
-    batch = _as_batch(covariances)
+    batch = as_batch(covariances)
     goal = {"target_return": target_return, "risk_aversion": risk_aversion}
     mandate = build_mandate(batch, expected_returns=expected_returns, **goal, **constraints)
     return solve_batch(batch, mandate, mesh, tile)
@@ -104,7 +104,7 @@ def _tile_size(covariance: Covariance) -> int:
     return min(max(CPU_TILE_BYTES // each, 1), MOST_CPU_LANES)
 
 
-def _as_batch(covariances: Covariance | ArrayLike) -> Covariance:
+def as_batch(covariances: Covariance | ArrayLike) -> Covariance:
     if isinstance(covariances, list | tuple) and covariances and isinstance(covariances[0], Covariance):
         covariances = jax.tree.map(lambda *leaves: jnp.stack(leaves), *covariances)
     if not isinstance(covariances, Covariance):

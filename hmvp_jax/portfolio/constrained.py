@@ -1,7 +1,7 @@
 """Solve a constrained problem exactly, and differentiate its optimality conditions."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,6 @@ from hmvp_jax.portfolio.result import (
 
 MAX_ROUNDS = 6
 INTERIOR_STEPS_PER_ROUND = 20
-
-Point = tuple[Array, Array]  # Weights and the rows' multipliers.
 
 
 class _Round(NamedTuple):
@@ -120,18 +118,19 @@ def _differentiable(program: Program, guess: Guess) -> tuple[Array, Array, Array
     kinks = jnp.where(at_lower, p.lower, jnp.where(at_upper, p.upper, p.anchor))
     trade = jnp.sign(guess.weights - constant.anchor)
 
-    def conditions(point: Point) -> Point:
-        weights, multipliers = jnp.where(free, point[0], kinks), jnp.where(active, point[1], 0)
+    def conditions(point: Array) -> Array:
+        weights, multipliers = jnp.split(point, [len(free)])
+        weights, multipliers = jnp.where(free, weights, kinks), jnp.where(active, multipliers, 0)
         stationarity = p.gradient(weights, multipliers) + p.toll * trade
         shortfall = dot(p.rows, weights) - active_set.row_targets(p, guess.side)
-        return jnp.where(free, stationarity, 0), jnp.where(active, shortfall, 0)
+        return jnp.append(jnp.where(free, stationarity, 0), jnp.where(active, shortfall, 0))
 
-    def solve_tangent(jacobian: Callable[[Point], Point], rhs: Point) -> Point:
-        solution: Point = jax.lax.custom_linear_solve(
-            jacobian, rhs, lambda _, b: newton_step(constant, free, active, *b), symmetric=True
-        )
-        return solution
+    def invert(_: Any, rhs: Array) -> Array:
+        force, gap = jnp.split(rhs, [len(free)])
+        return jnp.append(*newton_step(constant, free, active, force, gap))
 
-    found = guess.weights, guess.multipliers
-    weights, multipliers = jax.lax.custom_root(conditions, found, lambda _, z: z, solve_tangent)
+    solve_tangent = partial(jax.lax.custom_linear_solve, solve=invert, symmetric=True)
+    found = jnp.append(guess.weights, guess.multipliers)
+    point = jax.lax.custom_root(conditions, found, lambda _, z: z, solve_tangent)
+    weights, multipliers = jnp.split(point, [len(free)])
     return jnp.where(free, weights, kinks), multipliers, at_lower & p.held, at_upper & p.held

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import dot
-from hmvp_jax.covariance.base import by_column
 from hmvp_jax.portfolio.program import Program
 
 
@@ -25,10 +24,9 @@ def newton_step(
 ) -> tuple[Array, Array]:
     """The steps in the weights and in the rows' multipliers."""
     shift = (program.ridge + stiffness) * program.scale
-    factors = program.covariance._restrict(free, shift)._decompose()
     rows = jnp.where(active[:, None] & free, program.rows, 0)
     columns = jnp.column_stack([jnp.where(free, force, 0), rows.T])
-    solved = by_column(factors.solve, columns) * program.scale
+    solved = program.covariance._restrict(free, shift)._solve_once(columns) * program.scale
     unhindered, responses = solved[:, 0], solved[:, 1:]
 
     schur = dot(rows, responses) + jnp.diag(jnp.where(active, slack, 1).astype(rows.dtype))

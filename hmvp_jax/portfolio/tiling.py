@@ -1,6 +1,7 @@
 """Map a function over a batch in tiles, on one device or over a mesh."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,12 +18,31 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Any, tile: int) -> Any:
     size = _size(batch)
     if size <= tile:
         return jax.vmap(function)(batch)
-    steps = -(-size // tile)
-    # Equal tiles compile once. Prefer a count that divides the batch, since padding copies it.
-    steps = next((n for n in range(steps, 2 * steps) if size % n == 0), steps)
-    tiles = jax.tree.map(lambda x: x.reshape(steps, -1, *x.shape[1:]), _pad(batch, steps))
-    results = jax.lax.map(jax.vmap(function), tiles)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)
+    fewest = -(-size // tile)
+    steps = next((n for n in range(fewest, 3 * fewest // 2 + 1) if size % n == 0), None)
+    if steps is None:
+        return _map_overlapping(function, batch, -(-size // fewest))
+    # Tiles that divide the batch are a mere reshape, which makes the gradient a third faster.
+    tiles = jax.tree.map(lambda x: x.reshape(steps, size // steps, *x.shape[1:]), batch)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(jax.vmap(function), tiles))
+
+
+def _map_overlapping(function: Callable[[Any], Any], batch: Any, tile: int) -> Any:
+    """The last tile overlaps the one before, so all have one shape and the batch is not copied."""
+    size = _size(batch)
+
+    def run_tile(start: Array) -> Any:
+        take = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=tile)
+        return jax.vmap(function)(jax.tree.map(take, batch))
+
+    def step(results: Any, start: Array) -> tuple[Any, None]:
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(put, results, run_tile(start)), None
+
+    starts = np.minimum(np.arange(0, size, tile), size - tile)
+    shapes = jax.eval_shape(run_tile, starts[0])
+    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return jax.lax.scan(step, empty, starts)[0]
 
 
 def mesh_for(batch: Any, mesh: Mesh | None) -> Mesh | AbstractMesh | None:

@@ -1,0 +1,103 @@
+"""Learned settings as a small, versioned JSON file."""
+
+import json
+import math
+import os
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hmvp_jax.data.meaning import describe_frequency
+from hmvp_jax.data.output import write_atomically
+from hmvp_jax.data.sources import naming
+from hmvp_jax.errors import HmvpWarning, InputError
+from hmvp_jax.estimation.shrinkage import Shrinkage
+
+FORMAT, VERSION = "hmvp-shrinkage", 1
+MAX_BYTES = 2**20
+
+
+class Model(NamedTuple):
+    """Settings, and what they were trained for, if that is known."""
+
+    shrinkage: Shrinkage
+    window: int | None = None
+    periods_per_year: float | None = None
+
+
+def save_shrinkage(
+    path: str | os.PathLike[str],
+    shrinkage: Shrinkage,
+    *,
+    window: int | None = None,
+    periods_per_year: float | None = None,
+) -> None:
+    """Write settings atomically, with the window and the frequency they were trained for."""
+    write_atomically({Path(path): model_text(Model(shrinkage, window, periods_per_year))})
+
+
+def load_shrinkage(path: str | os.PathLike[str], *, periods_per_year: float | None = None) -> Shrinkage:
+    """Read saved settings. Given the data's frequency, it warns if they were trained on another."""
+    return read_model(Path(path), periods_per_year).shrinkage
+
+
+def model_text(model: Model) -> str:
+    settings = {name: float(value) for name, value in model.shrinkage._asdict().items()}
+    document = {"format": FORMAT, "version": VERSION, **model._asdict(), "shrinkage": settings}
+    text = json.dumps(document, indent=2, default=lambda number: number.item()) + "\n"
+    _parse(text.encode())  # Never write what could not be read back.
+    return text
+
+
+def read_model(path: Path, periods_per_year: float | None) -> Model:
+    with naming(str(path)):
+        try:
+            with path.open("rb") as file:
+                model = _parse(file.read(MAX_BYTES))
+        except OSError as error:
+            raise InputError(f"cannot read it: {error.strerror}.") from None
+    trained = model.periods_per_year
+    if trained and periods_per_year and not 0.6 < trained / periods_per_year < 1.6:
+        warnings.warn(
+            f"{path} was trained at another frequency: {describe_frequency(trained)}, "
+            f"while this data is {describe_frequency(periods_per_year)}.",
+            HmvpWarning,
+            stacklevel=3,
+        )
+    return model
+
+
+def _parse(content: bytes) -> Model:
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        raise _damaged("it is not valid JSON") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError("this is not a model written by `hmvp train`.")
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise _damaged("it has no valid version")
+    if version > VERSION:
+        raise InputError(
+            f"this model has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade hmvp-jax."
+        )
+    settings = document.get("shrinkage")
+    if not isinstance(settings, dict) or set(settings) != set(Shrinkage._fields):
+        raise _damaged(f"its settings must be {', '.join(Shrinkage._fields)}")
+    if not all(map(_is_number, settings.values())):
+        raise _damaged("a setting is not a finite number")
+    window, frequency = document.get("window"), document.get("periods_per_year")
+    if window is not None and not (type(window) is int and window > 0):
+        raise _damaged("its window is not a positive whole number")
+    if frequency is not None and not (_is_number(frequency) and frequency > 0):
+        raise _damaged("its frequency is not a positive number")
+    return Model(Shrinkage(**{name: float(v) for name, v in settings.items()}), window, frequency)
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e300 and not math.isnan(value)
+
+
+def _damaged(cause: str) -> InputError:
+    return InputError(f"the model is damaged: {cause}. Train it again.")

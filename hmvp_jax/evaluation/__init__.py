@@ -1,0 +1,1 @@
+"""Walk-forward tests, and the baselines to compare with."""

@@ -1,0 +1,80 @@
+"""Well-known estimators and allocations, written from their papers.
+
+Each takes a window of returns for usable assets, in which NaN is a missing value.
+"""
+
+import numpy as np
+from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.spatial.distance import squareform
+
+from hmvp_jax.estimation.annealing import Floats
+
+
+def centred(returns: Floats) -> Floats:
+    """Deviations from the mean. Gaps add nothing, and each asset keeps its own variance."""
+    observed = ~np.isnan(returns)
+    deviations = np.where(observed, returns - np.nanmean(returns, axis=0), 0)
+    return deviations * np.sqrt((len(returns) - 1) / (observed.sum(axis=0) - 1))
+
+
+def sample_covariance(returns: Floats) -> Floats:
+    deviations = centred(returns)
+    return deviations.T @ deviations / (len(returns) - 1)
+
+
+def ledoit_wolf(returns: Floats) -> Floats:
+    """Linear shrinkage toward a multiple of the identity (Ledoit and Wolf, 2004)."""
+    deviations = centred(returns)
+    periods, assets = deviations.shape
+    sample = deviations.T @ deviations / periods
+    target = np.trace(sample) / assets * np.eye(assets)
+    distance = ((sample - target) ** 2).sum()
+    noise = (((deviations**2).sum(axis=1) ** 2).mean() - (sample**2).sum()) / periods
+    return sample + (noise / distance if noise < distance else 1) * (target - sample)
+
+
+def nonlinear_shrinkage(returns: Floats) -> Floats:
+    """Quadratic-inverse shrinkage (Ledoit and Wolf, 2022) of the standardised returns."""
+    sample = sample_covariance(returns)
+    scales = np.sqrt(np.outer(sample.diagonal(), sample.diagonal()))
+    eigenvalues, vectors = np.linalg.eigh(sample / scales)
+    assets = len(sample)
+    # Repeated series or empty periods leave fewer directions than the window's length suggests.
+    rank = int((eigenvalues > 1e-10 * eigenvalues[-1]).sum())
+    ratio = assets / (len(returns) - 1 if rank == assets else rank)
+    inverses = 1 / eigenvalues[-rank:]
+    bandwidth = (min(ratio, 1 / ratio) ** 2 / assets) ** 0.35
+    # The real part is the paper's smoothed Stein shrinker, and the imaginary part its conjugate.
+    stein = (inverses / (inverses - inverses[:, None] - 1j * bandwidth * inverses)).mean(axis=1)
+    if rank == assets:
+        shrunk = 1 / (inverses * np.abs(1 - ratio + ratio * stein) ** 2)
+    else:
+        null = np.full(assets - rank, 1 / ((ratio - 1) * inverses.mean()))
+        shrunk = np.append(null, 1 / (inverses * np.abs(stein) ** 2))
+    return (vectors * shrunk * assets / shrunk.sum()) @ vectors.T * scales
+
+
+def equal_weights(covariance: Floats) -> Floats:
+    return np.full(len(covariance), 1 / len(covariance))
+
+
+def risk_parity_weights(covariance: Floats) -> Floats:
+    """Hierarchical risk parity (López de Prado, 2016): single linkage, then repeated halving."""
+    weights, variances = np.ones(len(covariance)), covariance.diagonal()
+    if len(weights) == 1:
+        return weights
+    correlations = covariance / np.sqrt(np.outer(variances, variances))
+    distances = squareform(np.sqrt(np.maximum(1 - correlations, 0) / 2), checks=False)
+
+    def risk(group: np.ndarray) -> float:
+        shares = 1 / variances[group] / (1 / variances[group]).sum()
+        return float(shares @ covariance[np.ix_(group, group)] @ shares)
+
+    groups = [leaves_list(linkage(distances, "single"))]
+    while groups:
+        left, right = np.split(group := groups.pop(), [len(group) // 2])
+        to_right = risk(left) / (risk(left) + risk(right))
+        weights[left] *= 1 - to_right
+        weights[right] *= to_right
+        groups += [half for half in (left, right) if len(half) > 1]
+    return weights

@@ -1,0 +1,65 @@
+"""The strategies of a walk-forward test: each turns a window of returns into a portfolio."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from hmvp_jax.covariance.base import Covariance
+from hmvp_jax.covariance.dense import DenseCovariance
+from hmvp_jax.covariance.factor import FactorCovariance
+from hmvp_jax.estimation.annealing import Floats
+from hmvp_jax.estimation.estimate import estimate
+from hmvp_jax.estimation.fitting import HierarchyFit
+from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.evaluation import baselines
+from hmvp_jax.graphs.family import Family
+from hmvp_jax.graphs.hierarchy import smallest_hierarchy
+from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
+
+Mask = NDArray[np.bool_]
+# From a window and its usable assets: a covariance, and weights unless they are to be optimised.
+Strategy = Callable[[Floats, Mask], tuple[Covariance, Floats | None]]
+
+
+def catalogue(family: Family | str, shrinkage: Shrinkage | None) -> dict[str, Strategy]:
+    learned = {} if shrinkage is None else {"learned": _model(shrinkage, family)}
+    return learned | {
+        "hmvp": _model(Shrinkage(), family),
+        "factors_diagonal": _factors_diagonal,
+        "qis": _dense(baselines.nonlinear_shrinkage),
+        "ledoit_wolf": _dense(baselines.ledoit_wolf),
+        "sample": _dense(baselines.sample_covariance),
+        "hrp": _dense(baselines.sample_covariance, baselines.risk_parity_weights),
+        "equal_weight": _dense(baselines.sample_covariance, baselines.equal_weights),
+    }
+
+
+def _model(shrinkage: Shrinkage, family: Family | str) -> Strategy:
+    return lambda window, _: (estimate(jnp.asarray(window), shrinkage, family=family)[0], None)
+
+
+def _factors_diagonal(window: Floats, _: Mask) -> tuple[Covariance, None]:
+    """The same estimator with its edges switched off, so any placement will do."""
+    size = window.shape[1]
+    anywhere = HierarchyFit(smallest_hierarchy("sierpinski", size), np.arange(size), 0.0, 0.0)
+    return estimate(jnp.asarray(window), Shrinkage(edge_scale=0.0), anywhere)[0], None
+
+
+def _dense(
+    estimator: Callable[[Floats], Floats], allocation: Callable[[Floats], Floats] | None = None
+) -> Strategy:
+    def strategy(window: Floats, usable: Mask) -> tuple[Covariance, Any]:
+        check_limit(size := len(usable), MAX_DENSE_ASSETS, "assets for a dense baseline")
+        among_usable = estimator(window[~np.isnan(window).all(axis=1)][:, usable])
+        # Every window has the whole universe's shape, so that none recompiles.
+        matrix, weights = np.eye(size) * among_usable.diagonal().mean(), np.zeros(size)
+        matrix[np.ix_(usable, usable)] = among_usable
+        parts = jnp.zeros((size, 0)), DenseCovariance(jnp.asarray(matrix)), jnp.asarray(~usable)
+        if allocation:
+            weights[usable] = allocation(among_usable)
+        return FactorCovariance._from_parts(*parts), weights if allocation else None
+
+    return strategy
