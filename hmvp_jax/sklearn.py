@@ -62,7 +62,9 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
             covariance = estimate_covariance(
                 returns, shrinkage=self.shrinkage, family=self.family, max_factors=self.max_factors
             )
-            portfolio = min_variance(covariance, lower=self.lower, upper=self.upper, linear=self.linear)
+            portfolio = min_variance(
+                covariance, lower=self.lower, upper=self.upper, linear=self.linear
+            )
         # NumPy arrays keep their precision through pickling, whatever JAX's setting is then.
         self.covariance_ = jax.device_get(covariance)._with_labels(covariance.labels)
         self.weights_ = pd.Series(np.asarray(portfolio.weights), returns.columns, name="weight")
@@ -74,7 +76,9 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         if isinstance(X, pd.DataFrame) and hasattr(self, "feature_names_in_"):
             X = X.iloc[:, positions("`X`", list(X.columns), list(self.weights_.index))]
-        values = validate_data(self, X, reset=False, dtype=np.float64, ensure_all_finite="allow-nan")
+        values = validate_data(
+            self, X, reset=False, dtype=np.float64, ensure_all_finite="allow-nan"
+        )
         return np.nan_to_num(values) @ self.weights_.to_numpy()
 
     def score(self, X: Any, y: None = None) -> float:

@@ -67,10 +67,15 @@ def clarabel_weights(matrix, gain, lower, upper, rows, row_lower, row_upper, pre
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
-    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(len(a) - int(equal.sum()))]
+    cones = [
+        clarabel.ZeroConeT(int(equal.sum())),
+        clarabel.NonnegativeConeT(len(a) - int(equal.sum())),
+    ]
     quadratic = sp.triu(sp.block_diag([2 * matrix, sp.csc_matrix((n, n))]), format="csc")
     linear = np.r_[-gain, np.where(toll > 0, toll, 1)]
-    solution = clarabel.DefaultSolver(quadratic, linear, sp.csc_matrix(a), b, cones, settings).solve()
+    solution = clarabel.DefaultSolver(
+        quadratic, linear, sp.csc_matrix(a), b, cones, settings
+    ).solve()
     return None if "Infeasible" in str(solution.status) else np.array(solution.x[:n])
 
 
@@ -93,7 +98,9 @@ def random_mandate(n, seed):
     rows = np.vstack([groups == np.arange(3)[:, None], rng.normal(size=(2, n)), np.ones(n)])
     if rng.random() < 0.4:
         rows[4] = rows[rng.integers(4)] * rng.choice([1, -2])
-    centre = rows @ np.full(n, 1 / n) + rng.choice([0, 0, 0.1]) * rng.normal(size=6) * (np.arange(6) < 5)
+    centre = rows @ np.full(n, 1 / n) + rng.choice([0, 0, 0.1]) * rng.normal(size=6) * (
+        np.arange(6) < 5
+    )
     widths = rng.choice([0, 0, 0.01, 0.1, np.inf, np.inf, np.inf], size=(2, 6))
     costs = rng.choice([0, 0, 0.01, 0.3]) * rng.uniform(size=n) * (rng.random(n) < 0.9)
     return {

@@ -101,7 +101,9 @@ def test_gradients_agree_with_finite_differences_to_second_order():
         return (weights(*jax.tree.map(lambda x: x * (1 + step) + step, point)) ** 3).sum()
 
     slope = jax.jit(jax.grad(along))
-    assert float(jax.jvp(slope, (0.0,), (1.0,))[1]) == pytest.approx(finite_difference(slope, 0.0, 1), 1e-5)
+    assert float(jax.jvp(slope, (0.0,), (1.0,))[1]) == pytest.approx(
+        finite_difference(slope, 0.0, 1), 1e-5
+    )
 
 
 def test_batch_gradients_agree_with_finite_differences():
@@ -132,7 +134,9 @@ def test_shadow_prices_are_the_slopes_of_the_optimal_variance():
 
     for name, prices in solve().shadow_prices._asdict().items():
         direction = rng.normal(size=np.shape(prices))
-        slope = finite_difference(lambda x, n=name: solve(**{n: x}).variance, limits[name], direction)
+        slope = finite_difference(
+            lambda x, n=name: solve(**{n: x}).variance, limits[name], direction
+        )
         assert np.any(prices)
         assert float(np.sum(prices * direction)) == pytest.approx(slope, rel=1e-6)
 
@@ -198,14 +202,18 @@ def test_the_default_frontier_rises_from_the_minimum_variance(bounds):
     assert float(frontier.expected_return[-1]) == pytest.approx(best)
 
 
-@pytest.mark.parametrize(("number", "least"), [(1, 0.0006422572), (3, 0.0001984935), (5, 0.0003046407)])
+@pytest.mark.parametrize(
+    ("number", "least"), [(1, 0.0006422572), (3, 0.0001984935), (5, 0.0003046407)]
+)
 def test_or_library(data, number, least):
     numbers = np.array((data / f"orlib/port{number}.txt").read_text().split(), float)
     n = int(numbers[0])
     means, volatilities = numbers[1 : 1 + 2 * n].reshape(n, 2).T
     i, j, values = numbers[1 + 2 * n :].reshape(-1, 3).T
     matrix = np.zeros((n, n))
-    matrix[i.astype(int) - 1, j.astype(int) - 1] = matrix[j.astype(int) - 1, i.astype(int) - 1] = values
+    matrix[i.astype(int) - 1, j.astype(int) - 1] = matrix[j.astype(int) - 1, i.astype(int) - 1] = (
+        values
+    )
     matrix *= np.outer(volatilities, volatilities)
     assert float(hmvp.min_variance(matrix, lower=0.0).variance) == pytest.approx(least, abs=1e-9)
 

@@ -11,11 +11,17 @@ import hmvp_jax as hmvp
 
 PRECISIONS = [(np.float64, 1e-10), (np.float32, 1e-4)]
 OWN_FAMILIES = [
-    hmvp.Family("diamond", 2, 2, [(0, 2), (2, 1), (0, 3), (3, 1)], [(0, 2), (2, 1), (0, 3), (3, 1)]),
+    hmvp.Family(
+        "diamond", 2, 2, [(0, 2), (2, 1), (0, 3), (3, 1)], [(0, 2), (2, 1), (0, 3), (3, 1)]
+    ),
     hmvp.Family("tied junctions", 2, 1, [(0, 1), (1, 2)], [(2, 0), (2, 1)]),
     hmvp.Family("doubled", 2, 1, [(0, 2), (1, 2)], [(0, 2), (0, 2), (2, 1)]),
     hmvp.Family(
-        "full triangle", 3, 3, np.transpose(np.triu_indices(6, 1)), [(0, 3, 4), (3, 1, 5), (4, 5, 2)]
+        "full triangle",
+        3,
+        3,
+        np.transpose(np.triu_indices(6, 1)),
+        [(0, 3, 4), (3, 1, 5), (4, 5, 2)],
     ),
 ]
 

@@ -11,7 +11,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hmvp_jax.arrays import as_floats, check_shape, dot, is_float
-from hmvp_jax.covariance.base import Covariance, Factors, by_column, check_single, factorise, failure, solve
+from hmvp_jax.covariance.base import (
+    Covariance,
+    Factors,
+    by_column,
+    check_single,
+    factorise,
+    failure,
+    solve,
+)
 from hmvp_jax.covariance.dense import Cholesky, as_covariance
 from hmvp_jax.errors import Labels, name_assets
 from hmvp_jax.labels import align

@@ -109,7 +109,9 @@ def to_root(
     def visit(level: int, block: Block, level_inputs: Any) -> tuple[Block, Any]:
         if 0 < level < hierarchy.level:
             block = glue(family, block)
-        block, output = jax.vmap(partial(kernel, elimination(hierarchy, level)))(block, level_inputs)
+        block, output = jax.vmap(partial(kernel, elimination(hierarchy, level)))(
+            block, level_inputs
+        )
         return block, output
 
     def step(block: Block, level_inputs: Any) -> tuple[Block, Any]:

@@ -24,17 +24,23 @@ def read_numbers(path: Path, assets: list[str]) -> pd.Series:
         column = _one_column(headings, numeric or [0], "amount", "return")
         values = parse_numbers(body[:, column], assets.__getitem__, None, grid.separator).values
         if not np.isfinite(values).all():
-            raise InputError(f"there is no number for {listing(np.array(assets)[~np.isfinite(values)])}.")
+            raise InputError(
+                f"there is no number for {listing(np.array(assets)[~np.isfinite(values)])}."
+            )
     return pd.Series(values, assets)
 
 
 def read_weights(path: Path, assets: list[str]) -> pd.Series:
     weights = read_numbers(path, assets)
     if abs(weights.sum() - 100) < 1:
-        warnings.warn(f"{path}: the weights sum to 100, so they are read as percent.", HmvpWarning, 2)
+        warnings.warn(
+            f"{path}: the weights sum to 100, so they are read as percent.", HmvpWarning, 2
+        )
         return weights / 100
     if abs(weights.sum()) > 5:
-        raise InputError(f"{path}: the weights sum to {weights.sum():g}. Give shares of the portfolio.")
+        raise InputError(
+            f"{path}: the weights sum to {weights.sum():g}. Give shares of the portfolio."
+        )
     return weights
 
 
@@ -54,7 +60,9 @@ def read_limits(path: Path) -> pd.DataFrame:
     grid = _grid(path)
     with naming(str(path)):
         cells = grid.cells
-        heads = [i for i, row in enumerate(cells) if any(means(c, "lower", "upper") for c in row[1:])]
+        heads = [
+            i for i, row in enumerate(cells) if any(means(c, "lower", "upper") for c in row[1:])
+        ]
         if not heads:
             raise InputError("it needs the headings sector,lower,upper; one limit may be left out.")
         headings, body = cells[heads[0]].tolist(), cells[heads[0] + 1 :]
@@ -97,7 +105,11 @@ def _rows_by_asset(cells: Cells, assets: list[str], numeric: bool) -> tuple[list
     key = int(np.argmax([matches(column) for column in cells.T]))
     labels, values = [label(cell) for cell in cells[:, key].tolist()], np.delete(cells, key, axis=1)
     filled = ~is_missing(values).all(axis=1)
-    rows = [i for i, name in enumerate(labels) if name in known or (filled[i] and name.lower() != "total")]
+    rows = [
+        i
+        for i, name in enumerate(labels)
+        if name in known or (filled[i] and name.lower() != "total")
+    ]
     # Headings and titles are the leading rows that name no asset and hold no value like the rest.
     first = next((i for i in rows if labels[i] in known), len(labels))
     leading = [i for i in rows if i < first]

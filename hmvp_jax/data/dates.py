@@ -58,7 +58,9 @@ def parse_dates(cells: Cells, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, 
 def _settle(valid: dict[str, pd.DatetimeIndex], example: str) -> str:
     # Two-digit years can pass for days, but the wrong reading scatters the dates over decades.
     spans = {order: days.max() - days.min() for order, days in valid.items()}
-    if "ymd" in valid and spans["ymd"] < min((spans[o] for o in valid if o != "ymd"), default=pd.Timedelta.max):
+    if "ymd" in valid and spans["ymd"] < min(
+        (spans[o] for o in valid if o != "ymd"), default=pd.Timedelta.max
+    ):
         return "ymd"
     if "dmy" in valid and "mdy" in valid and not valid["dmy"].equals(valid["mdy"]):
         raise InputError(
@@ -102,7 +104,9 @@ def _parts(cell: str, bare_numbers: bool) -> _Parts | None:
     clock = timedelta(hours=hours, minutes=int(minute), seconds=int(second or 0))
     offset = None
     if zone_hours:
-        offset = timedelta(hours=int(zone_hours), minutes=int(zone_hours[0] + (zone_minutes or "0")))
+        offset = timedelta(
+            hours=int(zone_hours), minutes=int(zone_hours[0] + (zone_minutes or "0"))
+        )
     day = _calendar_parts(text[: time.start()].rstrip(", "), bare_numbers)
     return day and day._replace(clock=clock, offset=offset)
 
@@ -151,4 +155,8 @@ def _bare_number(value: float, any_kind: bool) -> _Parts | None:
 
 
 def format_period(period: object) -> str:
-    return str(period).removesuffix(" 00:00:00") if isinstance(period, pd.Timestamp) else f"row {period}"
+    return (
+        str(period).removesuffix(" 00:00:00")
+        if isinstance(period, pd.Timestamp)
+        else f"row {period}"
+    )

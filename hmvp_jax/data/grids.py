@@ -79,7 +79,12 @@ def _decode(content: bytes) -> str:
         text = content.decode(encoding)
     except UnicodeDecodeError:
         text = content.decode(_legacy_encoding(content), errors="replace")
-    if "\0" in text.rstrip("\0") or text.lstrip()[:5].lower() in ("<!doc", "<html", "<?xml", "%pdf-"):
+    if "\0" in text.rstrip("\0") or text.lstrip()[:5].lower() in (
+        "<!doc",
+        "<html",
+        "<?xml",
+        "%pdf-",
+    ):
         raise InputError("this is not a CSV, Excel or Parquet file.")
     return text.rstrip("\0")
 

@@ -86,7 +86,9 @@ def _is_filler(table: Table, names: list[str], column: int) -> bool:
     unnamed = re.fullmatch(r"(?i)|unnamed: \d+|index|\.\.\.1|x|#|no\.?|row", names[column])
     if not (unnamed or means(names[column], "date")) or not np.strings.isdecimal(cells).all():
         return False
-    return means(names[column], "date") or bool((np.diff(np.sort(cells.astype(float))) == 1).mean() > 0.9)
+    return means(names[column], "date") or bool(
+        (np.diff(np.sort(cells.astype(float))) == 1).mean() > 0.9
+    )
 
 
 def _asset_column(table: Table, names: list[str], text: list[int]) -> int | None:
@@ -98,7 +100,10 @@ def _asset_column(table: Table, names: list[str], text: list[int]) -> int | None
     if named and (repeats or any(means(name, *PRICE_FIELDS) for name in names)):
         return min(named, key=lambda k: names[k].lower() not in ("symbol", "ticker"))
     variety = {k: len(set(table.body[:, k].tolist())) for k in text if repeats}
-    pairs = {k: len(set(zip(table.dates.tolist(), table.body[:, k].tolist(), strict=True))) for k in variety}
+    pairs = {
+        k: len(set(zip(table.dates.tolist(), table.body[:, k].tolist(), strict=True)))
+        for k in variety
+    }
     keys = [k for k in variety if variety[k] > 1 and pairs[k] > 0.9 * len(table.dates)]
     return keys[0] if keys else None
 
@@ -160,7 +165,9 @@ def _one_field_per_asset(pairs: dict[int, tuple[str, str]], wanted: str | None) 
         fields.setdefault(asset, []).append(field)
     chosen = {asset: _pick_field(names, wanted) for asset, names in fields.items()}
     columns = [k for k, (asset, field) in pairs.items() if field == chosen[asset]]
-    return Layout(columns, [pairs[k][0] for k in columns], field=listing(dict.fromkeys(chosen.values())))
+    return Layout(
+        columns, [pairs[k][0] for k in columns], field=listing(dict.fromkeys(chosen.values()))
+    )
 
 
 def _wide(

@@ -16,13 +16,17 @@ from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 class CovarianceGiven(InputError):
     """A covariance matrix came where prices or returns were expected."""
 
+    source: Source  # Kept, since standard input cannot be read twice.
+
 
 def is_matrix(grid: Grid) -> bool:
     """Whether some row names the same things as the first column does below it."""
     return _heading_row(grid.cells) is not None
 
 
-def read_covariance(source: Source, sheet: str | None = None, decimal: str | None = None) -> pd.DataFrame:
+def read_covariance(
+    source: Source, sheet: str | None = None, decimal: str | None = None
+) -> pd.DataFrame:
     """The matrix as written, with its rows put in the order of its columns."""
     with naming(source.name):
         grids = pick_sheets(read_grids(source), sheet)

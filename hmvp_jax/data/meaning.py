@@ -14,7 +14,9 @@ def infer_kind(values: pd.DataFrame) -> str:
     values = values.loc[:, values.count() > 1]
     moving = values.loc[:, values.std() > 0]
     values = moving if moving.shape[1] else values
-    signed = (values <= 0).sum() > np.maximum(0.1 * values.count(), values.median() > 5 * values.diff().abs().median())
+    signed = (values <= 0).sum() > np.maximum(
+        0.1 * values.count(), values.median() > 5 * values.diff().abs().median()
+    )
     if signed.mean() > 0.6:
         if len(values) > 20 and _memory(values) > 0.8:
             raise InputError(
@@ -66,7 +68,9 @@ def infer_periods_per_year(index: pd.Index) -> float | None:
     if days < 4.5:
         return float(trading_days)
     per_year = 365.25 / days
-    return float(next((n for n in FREQUENCIES.values() if 0.8 < per_year / n < 1.25), round(per_year, 1)))
+    return float(
+        next((n for n in FREQUENCIES.values() if 0.8 < per_year / n < 1.25), round(per_year, 1))
+    )
 
 
 def describe_frequency(periods_per_year: float) -> str:

@@ -36,7 +36,9 @@ def save_shrinkage(
     write_atomically({Path(path): model_text(Model(shrinkage, window, periods_per_year))})
 
 
-def load_shrinkage(path: str | os.PathLike[str], *, periods_per_year: float | None = None) -> Shrinkage:
+def load_shrinkage(
+    path: str | os.PathLike[str], *, periods_per_year: float | None = None
+) -> Shrinkage:
     """Read saved settings. Given the data's frequency, it warns if they were trained on another."""
     return read_model(Path(path), periods_per_year).shrinkage
 

@@ -44,7 +44,9 @@ def read_panel(paths: Paths, choices: Choices) -> Panel:
         for note in panel.notes:
             notes.setdefault(note, {})[name] = None
     if len({panel.percent_signs for _, panel in parts}) > 1:
-        raise InputError("Some files have percent signs and others do not. Give one kind at a time.")
+        raise InputError(
+            "Some files have percent signs and others do not. Give one kind at a time."
+        )
     lines = [f"{listing(names, 3)}: {note}" for note, names in notes.items()]
     return Panel(_side_by_side(parts), lines, parts[0][1].percent_signs)
 
@@ -52,10 +54,12 @@ def read_panel(paths: Paths, choices: Choices) -> Panel:
 def _panels(source: Source, choices: Choices) -> list[Panel]:
     grids = pick_sheets(read_grids(source), choices.sheet)
     if len(grids) == 1 and is_matrix(grids[0]):
-        raise CovarianceGiven(
+        error = CovarianceGiven(
             "its rows and columns have the same labels, so it is a covariance matrix, "
             "not prices or returns. Use `hmvp allocate --input covariance`."
         )
+        error.source = source
+        raise error
     found = [(grid, tables) for grid in grids if (tables := find_tables(grid))]
     found = [pair for pair in found if pair[1][0].dates is not None] or found
     if not found:
@@ -100,7 +104,9 @@ def _panel(grid: Grid, tables: list[Table], own_name: str, choices: Choices) -> 
         when = "" if table.dates is None else f" on {table.dates[row]}"
         return f"{asset}{when} (line {table.lines[row]})"
 
-    numbers = parse_numbers(table.body[:, layout.columns], describe, choices.decimal, grid.separator)
+    numbers = parse_numbers(
+        table.body[:, layout.columns], describe, choices.decimal, grid.separator
+    )
     index, order = pd.RangeIndex(1, len(table.body) + 1, name="period"), None
     if table.dates is not None:
         index, order = parse_dates(table.dates, choices.dayfirst)
@@ -122,7 +128,9 @@ def _panel(grid: Grid, tables: list[Table], own_name: str, choices: Choices) -> 
         f"dates are {order}": order,
         "no dates, so rows are taken as oldest first": table.dates is None,
     }
-    return Panel(frame, notes + [note for note, holds in remarks.items() if holds], bool(signs.any()))
+    return Panel(
+        frame, notes + [note for note, holds in remarks.items() if holds], bool(signs.any())
+    )
 
 
 def _sorted_once(frame: pd.DataFrame) -> pd.DataFrame:
@@ -156,7 +164,9 @@ def _check_not_bars(frame: pd.DataFrame) -> None:
     values = frame.dropna().to_numpy()
     if len(values) < 5 or not 3 <= values.shape[1] <= 12:
         return
-    near = (np.abs(values[:, :, None] - values[:, None]) <= 0.1 * values[:, None]).mean(axis=0) > 0.9
+    near = (np.abs(values[:, :, None] - values[:, None]) <= 0.1 * values[:, None]).mean(
+        axis=0
+    ) > 0.9
     for group in near[near.sum(axis=1) >= 4]:
         bars = values[:, group][:, :4]
         has_high = ((bars == bars.max(axis=1, keepdims=True)).mean(axis=0) > 0.98).any()

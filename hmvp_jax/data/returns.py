@@ -67,7 +67,9 @@ def read_returns(
             written_in = written or infer_units(values, infer_periods_per_year(values.index))
             returns = values / 100 if written_in == "percent" else values
             _refuse(returns, returns < -1, "is a loss of more than 100%", "Check --units.")
-            reading += " in percent" if panel.percent_signs or written_in == "percent" else " as fractions"
+            reading += (
+                " in percent" if panel.percent_signs or written_in == "percent" else " as fractions"
+            )
 
     returns = _without_closed_days(returns, notes)
     _warn_of_slower_assets(returns)
@@ -121,7 +123,9 @@ def _warn_of_slower_assets(returns: pd.DataFrame) -> None:
         )
 
 
-def _refuse(values: pd.DataFrame, wrong: pd.DataFrame, problem: str, remedy: str = "Correct it.") -> None:
+def _refuse(
+    values: pd.DataFrame, wrong: pd.DataFrame, problem: str, remedy: str = "Correct it."
+) -> None:
     if len(places := np.argwhere(wrong.to_numpy())):
         i, j = places[0]
         cell = f"{values.columns[j]} on {format_period(values.index[i])}"

@@ -29,7 +29,11 @@ class Table(NamedTuple):
     @property
     def title(self) -> str:
         """The last line of text that stands alone over the headings."""
-        rows = self.above if self.date_headings is None else np.column_stack([self.date_headings, self.above])
+        rows = (
+            self.above
+            if self.date_headings is None
+            else np.column_stack([self.date_headings, self.above])
+        )
         alone = rows[(rows != "").sum(axis=1) == 1]
         return "".join(alone[-1]) if len(alone) else ""
 
@@ -83,10 +87,15 @@ def _counts_periods(sample: Cells) -> bool:
 def _undated_rows(cells: Cells) -> NDArray[np.bool_]:
     sample = cells[:, :SAMPLE_COLUMNS]
     numbers = is_number(sample)
-    is_data = numbers.any(axis=1) & (2 * (numbers | is_missing(sample)).sum(axis=1) > sample.shape[1])
+    is_data = numbers.any(axis=1) & (
+        2 * (numbers | is_missing(sample)).sum(axis=1) > sample.shape[1]
+    )
     # Tickers can be numbers too, but whole ones, over a body that is not.
     whole = (np.strings.isdecimal(sample) | ~numbers).all(axis=1)
-    if is_data[0] and ((whole[0] and not whole[1:4].any()) or (~numbers[0] & numbers[1:].all(axis=0) & ~is_missing(sample[0])).any()):
+    if is_data[0] and (
+        (whole[0] and not whole[1:4].any())
+        or (~numbers[0] & numbers[1:].all(axis=0) & ~is_missing(sample[0])).any()
+    ):
         is_data[0] = False
     return is_data
 

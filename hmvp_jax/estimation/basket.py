@@ -70,7 +70,9 @@ def select_basket(matrix: Any, hierarchy: Hierarchy, *, seed: int = 0) -> Basket
         contrast(assets),
         captured=float((sizes[on_edge] ** 2).sum() / (sizes**2).sum()) if sizes.any() else 1.0,
         edge_correlation=float(sizes[on_edge].mean()),
-        junction_correlation=float(sizes[:junctions, :junctions].sum() / max(junctions**2 - junctions, 1)),
+        junction_correlation=float(
+            sizes[:junctions, :junctions].sum() / max(junctions**2 - junctions, 1)
+        ),
         random_contrasts=np.array([random_contrast() for _ in range(RANDOM_BASKETS)]),
     )
 

@@ -30,7 +30,9 @@ def check_schedule(window: int, horizon: int) -> None:
         )
 
 
-def split_in_time(periods: int, first: int, horizon: int, validation: float) -> tuple[Indices, Indices]:
+def split_in_time(
+    periods: int, first: int, horizon: int, validation: float
+) -> tuple[Indices, Indices]:
     """Where the training and the validation holding periods start. The two never overlap."""
     if not 0 < validation < 1:
         raise InputError(f"`validation` is a share between 0 and 1, not {validation}.")

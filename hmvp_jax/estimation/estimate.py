@@ -81,7 +81,7 @@ def estimate(
     if factors is None or not is_concrete((returns, shrinkage)):
         factors = fit_factors(returns, shrinkage, capacity)
     nodes = jnp.asarray(placement.nodes, jnp.int32)
-    return _assemble(factors, placement.hierarchy, nodes, shrinkage), placement
+    return assemble(factors, placement.hierarchy, nodes, shrinkage), placement
 
 
 def as_returns(table: Any) -> Array:
@@ -142,7 +142,9 @@ def _fit_and_place(
     def fit(family: Family | str) -> HierarchyFit:
         hierarchy = smallest_hierarchy(family, len(order))
         nodes = anneal(hierarchy, partners)
-        fit = measure(hierarchy, nodes, lambda i, j: np.vecdot(residuals[i], residuals[j]), partners)
+        fit = measure(
+            hierarchy, nodes, lambda i, j: np.vecdot(residuals[i], residuals[j]), partners
+        )
         return fit._replace(nodes=nodes[back])
 
     return jax.tree.map(lambda x: x[back] if x.ndim else x, factors), best_family(fit, family)
@@ -160,12 +162,14 @@ def _known_value(value: Any) -> Any:
 
 
 @jax.jit
-def _assemble(
+def assemble(
     factors: FactorFit, hierarchy: Hierarchy, nodes: Array, shrinkage: Shrinkage
 ) -> FactorCovariance:
     settings = in_range(shrinkage)
     i, j = on_edges = occupants(hierarchy, nodes)[hierarchy.edges].T
-    correlations = (on_nodes(factors.residuals, i, 0) * on_nodes(factors.residuals, j, 0)).sum(axis=1)
+    correlations = (on_nodes(factors.residuals, i, 0) * on_nodes(factors.residuals, j, 0)).sum(
+        axis=1
+    )
     # These pairs were picked for being large, so chance has inflated them.
     sizes = jnp.maximum(jnp.abs(correlations) - settings.edge_threshold * factors.noise, 0)
     sizes = (sizes * settings.edge_scale).astype(correlations.dtype)

@@ -47,21 +47,29 @@ def fit_factors(returns: Array, shrinkage: Shrinkage, capacity: int) -> FactorFi
     standardised, volatilities = _standardise(returns, observed * weights[:, None])
     series = standardised * jnp.sqrt(weights)[:, None]
     eigenvalues, factors = principal_components(series, capacity)
-    loadings = _regress(series, observed, factors, n_assets / n_periods / jnp.maximum(eigenvalues, 1e-6))
+    loadings = _regress(
+        series, observed, factors, n_assets / n_periods / jnp.maximum(eigenvalues, 1e-6)
+    )
 
     # A factor's variance goes sin² to the loadings and cos² to the residuals, so none is lost.
     presence = _presence(eigenvalues, n_assets, n_periods, settings)
     angles = jnp.pi / 2 * presence
     residuals = jnp.where(observed, series - dot(factors * (1 - jnp.cos(angles)), loadings.T), 0)
     recency = jnp.exp(-settings.variance_decay * ages)
-    shares = dot(recency, residuals**2) / _or_one(dot(recency * weights, observed.astype(ages.dtype)))
+    shares = dot(recency, residuals**2) / _or_one(
+        dot(recency * weights, observed.astype(ages.dtype))
+    )
     # Fitting the factors uses up more of a short history than of a full one.
     counts = jnp.maximum(observed.sum(axis=0), 2).astype(returns.dtype)
     shares *= (1 + presence.sum() / counts) / (1 + presence.sum() / counts.max())
     volatilities *= jnp.sqrt(counts / (counts - 1))
 
+    shares += LEAST_RESIDUAL_SHARE * jnp.exp(-shares / LEAST_RESIDUAL_SHARE)
+
     loadings = loadings * jnp.sin(angles) * volatilities[:, None]
-    variances = (shares + LEAST_RESIDUAL_SHARE * jnp.exp(-shares / LEAST_RESIDUAL_SHARE)) * volatilities**2
+    # What weaker loadings no longer explain counts as the asset's own.
+    released = (1 - settings.factor_strength**2) * (loadings[:, 1:] ** 2).sum(axis=1)
+    variances = shares * volatilities**2 + jnp.maximum(released, 0)
     return FactorFit(
         _shrink_loadings(loadings, ~excluded, settings),
         _shrink_variances(variances, ~excluded, settings),

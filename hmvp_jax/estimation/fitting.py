@@ -49,21 +49,26 @@ def fit_hierarchy(matrix: Any, family: Family | str = "auto") -> HierarchyFit:
         (Hierarchy('vicsek', level=1), 1.0)
     """
     correlations = as_correlations(matrix)
-    order = canonical_order(correlations)
+    order = _canonical_order(correlations)
     ordered = correlations[np.ix_(order, order)]
     partners = strongest_partners(ordered.__getitem__, len(order))
 
     def fit(family: Family | str) -> HierarchyFit:
         hierarchy = smallest_hierarchy(family, len(order))
-        annealed = anneal(hierarchy, partners)[np.argsort(order)]
         recognised = recognise(hierarchy, ordered)
-        # The assets' own order is the one candidate that can be exact with edges left empty.
-        candidates = [annealed, np.arange(len(order))]
-        if recognised is not None:
-            candidates.insert(0, np.argsort(order[recognised]))
-        fits = [measure(hierarchy, nodes, lambda i, j: correlations[i, j], partners) for nodes in candidates]
-        exact = [f._replace(captured=1.0) for f in fits if is_exact(f, correlations)]
-        return exact[0] if exact else max(fits[:-1], key=lambda f: f.captured)
+        exact = [] if recognised is None else [np.argsort(order[recognised])]
+        # The assets' own order is the one that can be seen to be exact with edges left empty.
+        for nodes in [*exact, np.arange(len(order))]:
+            if _covers(hierarchy, nodes, correlations):
+                return judge(hierarchy, nodes)
+        candidates = [*exact, anneal(hierarchy, partners)[np.argsort(order)]]
+        return max((judge(hierarchy, nodes) for nodes in candidates), key=lambda f: f.captured)
+
+    def judge(hierarchy: Hierarchy, nodes: Indices) -> HierarchyFit:
+        fit = measure(hierarchy, nodes, lambda i, j: correlations[i, j], partners)
+        # Rounding must neither deny an exact fit its 1, nor grant it to any other.
+        covered = _covers(hierarchy, nodes, correlations)
+        return fit._replace(captured=1.0 if covered else min(fit.captured, 1 - 1e-16))
 
     return best_family(fit, family)
 
@@ -76,9 +81,12 @@ def best_family(fit: Callable[[Family | str], HierarchyFit], family: Family | st
 
 
 def measure(
-    hierarchy: Hierarchy, nodes: Indices, correlation: Callable[[Indices, Indices], Floats], partners: Partners
+    hierarchy: Hierarchy,
+    nodes: Indices,
+    correlation: Callable[[Indices, Indices], Floats],
+    partners: Partners,
 ) -> HierarchyFit:
-    squares = correlation(*edge_pairs(hierarchy, nodes).T) ** 2
+    squares = correlation(*_edge_pairs(hierarchy, nodes).T) ** 2
     n_pairs = max(len(nodes) * (len(nodes) - 1) / 2, 1)
     density, total = len(squares) / n_pairs, partners.total
     spread = (partners.total_of_squares - total**2 / n_pairs) * len(squares) * (1 - density)
@@ -87,7 +95,7 @@ def measure(
     return HierarchyFit(hierarchy, nodes, float(captured), float(score))
 
 
-def edge_pairs(hierarchy: Hierarchy, nodes: Indices) -> Indices:
+def _edge_pairs(hierarchy: Hierarchy, nodes: Indices) -> Indices:
     """The pairs of assets that share an edge."""
     occupant = np.full(hierarchy.n_nodes, -1)
     occupant[nodes] = np.arange(len(nodes))
@@ -95,9 +103,9 @@ def edge_pairs(hierarchy: Hierarchy, nodes: Indices) -> Indices:
     return pairs[(pairs >= 0).all(axis=1)]
 
 
-def is_exact(fit: HierarchyFit, matrix: Floats) -> bool:
+def _covers(hierarchy: Hierarchy, nodes: Indices, matrix: Floats) -> bool:
     """Whether every nonzero entry is on an edge. Counting, unlike summing, misses no tiny one."""
-    i, j = edge_pairs(fit.hierarchy, fit.nodes).T
+    i, j = _edge_pairs(hierarchy, nodes).T
     on_edges = np.count_nonzero(matrix[i, j]) + np.count_nonzero(matrix[j, i])
     return bool(on_edges + len(matrix) == np.count_nonzero(matrix))
 
@@ -128,6 +136,6 @@ def as_correlations(matrix: Any) -> Floats:
     return (values + values.T) / 2 / np.outer(volatilities, volatilities)
 
 
-def canonical_order(correlations: Floats) -> Indices:
+def _canonical_order(correlations: Floats) -> Indices:
     """An order of the assets that does not depend on the order they came in."""
     return np.lexsort(np.sort(np.abs(np.triu(correlations, 1) + np.tril(correlations, -1))).T[-64:])

@@ -131,7 +131,9 @@ def learn_shrinkage(
 
 
 def _settings(offsets: Shrinkage) -> Shrinkage:
-    return in_range(jax.tree.map(lambda x, size, at: at + size * x, offsets, STEP_SIZES, Shrinkage()))
+    return in_range(
+        jax.tree.map(lambda x, size, at: at + size * x, offsets, STEP_SIZES, Shrinkage())
+    )
 
 
 def _take(episodes: Episodes, rows: Any) -> Episodes:

@@ -13,7 +13,8 @@ class Shrinkage(NamedTuple):
     Attributes:
         factor_threshold: Times the largest eigenvalue that noise explains. Factors fade in
             around it, so it is a soft factor count.
-        factor_strength: Scales the loadings of every factor but the first.
+        factor_strength: Scales the loadings of every factor but the first. The variance that
+            this frees goes to the residuals.
         beta_shrinkage: Moves the first factor's loadings toward their mean; 1 is all the way.
         edge_threshold: Times √(ln N / T); taken off the size of each edge's correlation.
         edge_scale: Scales what is left of each edge's correlation.
@@ -24,10 +25,10 @@ class Shrinkage(NamedTuple):
     """
 
     factor_threshold: ArrayLike = 1.0
-    factor_strength: ArrayLike = 1.0
+    factor_strength: ArrayLike = 0.8
     beta_shrinkage: ArrayLike = 0.0
-    edge_threshold: ArrayLike = 1.0
-    edge_scale: ArrayLike = 1.0
+    edge_threshold: ArrayLike = 0.5
+    edge_scale: ArrayLike = 0.8
     variance_shrinkage: ArrayLike = 0.0
     decay: ArrayLike = 0.0
     variance_decay: ArrayLike = 0.0

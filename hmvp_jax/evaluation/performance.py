@@ -23,7 +23,9 @@ def hold(weights: Floats, returns: Floats, drift: bool) -> Holding:
     return Holding(np.array(earned), weights)
 
 
-def summarise(returns: pd.Series, rebalances: pd.DataFrame, periods_per_year: float) -> dict[str, float]:
+def summarise(
+    returns: pd.Series, rebalances: pd.DataFrame, periods_per_year: float
+) -> dict[str, float]:
     """``rebalances`` has a row each, with its turnover, gross exposure, forecast and length."""
     returns, rebalances = returns.dropna(), rebalances.dropna(subset="gross_exposure")
     wealth = (1 + returns).clip(lower=0).cumprod()

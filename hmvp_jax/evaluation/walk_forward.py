@@ -51,7 +51,9 @@ class Backtest(NamedTuple):
 class _Account:
     """One strategy's holdings and record. After a failure it keeps what it holds."""
 
-    def __init__(self, strategy: Strategy, labels: Sequence[Any], constraints: dict[str, Any]) -> None:
+    def __init__(
+        self, strategy: Strategy, labels: Sequence[Any], constraints: dict[str, Any]
+    ) -> None:
         self.strategy, self.labels, self.constraints = strategy, labels, dict(constraints)
         self.held: Floats | None = align("previous", self.constraints.pop("previous", None), labels)
         self.errors: list[HmvpError] = []
@@ -125,7 +127,9 @@ def backtest(
     values, frame = np.asarray(as_returns(returns), float), pd.DataFrame(returns)
     index = frame.index.sort_values() if hasattr(frame.index, "year") else frame.index
     if len(values) < window + 2:
-        raise InputError(f"A window of {window} leaves too few of {len(values)} periods to test on.")
+        raise InputError(
+            f"A window of {window} leaves too few of {len(values)} periods to test on."
+        )
     if not 0 <= cost < 1:
         raise InputError(f"`cost` is a share of the weight traded, from 0 to 1, not {cost}.")
     known = catalogue(family, None if shrinkage is None else as_shrinkage(shrinkage))
@@ -146,13 +150,18 @@ def backtest(
 
     left_out = pd.DataFrame(excluded, index[starts], frame.columns)
     _report_trouble(accounts, left_out)
-    earned = pd.DataFrame({n: np.concatenate(a.returns) for n, a in accounts.items()}, index[window:])
+    earned = pd.DataFrame(
+        {n: np.concatenate(a.returns) for n, a in accounts.items()}, index[window:]
+    )
     frequency = periods_per_year or infer_periods_per_year(index) or 252
     summary = {
-        name: summarise(earned[name], pd.DataFrame(a.rebalances), frequency) | {"failures": len(a.errors)}
+        name: summarise(earned[name], pd.DataFrame(a.rebalances), frequency)
+        | {"failures": len(a.errors)}
         for name, a in accounts.items()
     }
-    weights = {n: pd.DataFrame(a.weights, index[starts], frame.columns) for n, a in accounts.items()}
+    weights = {
+        n: pd.DataFrame(a.weights, index[starts], frame.columns) for n, a in accounts.items()
+    }
     return Backtest(pd.DataFrame.from_dict(summary, orient="index"), earned, weights, left_out)
 
 

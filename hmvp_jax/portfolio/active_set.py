@@ -40,7 +40,9 @@ def guess_near(program: Program, weights: Array, multipliers: Array) -> Guess:
     p = program
     stepped = weights - p.gradient(weights, multipliers) / p.curvature
     reach = p.toll / p.curvature
-    landed = p.anchor + jnp.sign(stepped - p.anchor) * jnp.maximum(jnp.abs(stepped - p.anchor) - reach, 0)
+    landed = p.anchor + jnp.sign(stepped - p.anchor) * jnp.maximum(
+        jnp.abs(stepped - p.anchor) - reach, 0
+    )
     landed = jnp.clip(landed, p.lower, p.upper)
     free = ~at_kink(p, landed)
     pushed = dot(p.rows, weights) + multipliers
@@ -80,7 +82,9 @@ def _solve(program: Program, guess: Guess, gradient: Array) -> Guess:
     gap = jnp.where(jnp.abs(gap) <= p.row_noise(guess.weights) / 8, 0, gap)
     force = -gradient - p.toll * guess.trade
     weights, multipliers = newton_step(p, guess.free, guess.side != 0, force, gap)
-    return guess._replace(weights=guess.weights + weights, multipliers=guess.multipliers + multipliers)
+    return guess._replace(
+        weights=guess.weights + weights, multipliers=guess.multipliers + multipliers
+    )
 
 
 def _correct(program: Program, solved: Guess) -> tuple[Guess, Array, Array]:

@@ -105,7 +105,11 @@ def _tile_size(covariance: Covariance) -> int:
 
 
 def as_batch(covariances: Covariance | ArrayLike) -> Covariance:
-    if isinstance(covariances, list | tuple) and covariances and isinstance(covariances[0], Covariance):
+    if (
+        isinstance(covariances, list | tuple)
+        and covariances
+        and isinstance(covariances[0], Covariance)
+    ):
         covariances = jax.tree.map(lambda *leaves: jnp.stack(leaves), *covariances)
     if not isinstance(covariances, Covariance):
         (matrices,) = as_floats(covariances)

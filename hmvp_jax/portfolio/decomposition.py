@@ -48,11 +48,11 @@ def decompose_variance(
         [0.2 0.2 0.6]
     """
     cov = as_covariance(covariance)
-    return _decompose(cov, min_variance(cov, **constraints))
+    return decompose(cov, min_variance(cov, **constraints))
 
 
 @jax.jit
-def _decompose(covariance: Covariance, portfolio: Portfolio) -> Decomposition:
+def decompose(covariance: Covariance, portfolio: Portfolio) -> Decomposition:
     weights = portfolio.weights
     by_cluster = covariance._shares(weights)
     by_level = jnp.stack([shares.sum() for shares in by_cluster])

@@ -38,7 +38,9 @@ def efficient_frontier(
         [0.5   0.625 1.   ]
     """
     cov = as_covariance(covariance)
-    mandate = build_mandate(cov, expected_returns=expected_returns, target_return=0.0, **constraints)
+    mandate = build_mandate(
+        cov, expected_returns=expected_returns, target_return=0.0, **constraints
+    )
     # Also raises for what would be wrong at every target, such as a bad covariance.
     safest = min_variance(cov, **constraints)
     if target_returns is None:

@@ -36,7 +36,9 @@ def start(program: Program) -> Iterate:
     distances = jnp.where(walls, jnp.maximum(_inward(variables - box), size), 1)
     prices = jnp.where(walls, size * force / distances, 0)
     multipliers = jnp.zeros_like(program.row_lower)
-    return Iterate(variables, multipliers, distances, prices, jnp.zeros_like(size), jnp.array(False))
+    return Iterate(
+        variables, multipliers, distances, prices, jnp.zeros_like(size), jnp.array(False)
+    )
 
 
 def advance(program: Program, iterate: Iterate, steps: Array) -> Iterate:
@@ -61,7 +63,9 @@ def _step(p: Program, now: Iterate) -> Iterate:
     weights = weights_of(p, now)
     gradient = p.gradient(weights, now.multipliers)
     slopes = jnp.concatenate([gradient - p.toll, gradient + p.toll, -now.multipliers])
-    pull = _inward(jnp.where(walls, (target - now.prices * drift) / now.distances, 0)).sum(0) - slopes
+    pull = (
+        _inward(jnp.where(walls, (target - now.prices * drift) / now.distances, 0)).sum(0) - slopes
+    )
     stiffness = jnp.maximum((now.prices / now.distances).sum(axis=0), p.eps**2)
     give = jnp.where(box[0] < box[1], 1 / stiffness, 0)
     moves, multipliers = _direction(p, now, give, pull)

@@ -113,6 +113,8 @@ def _stack_rows(covariance: Covariance, parts: Sequence[LinearConstraints]) -> d
 
     def stack(arrays: list[Array], rank: int) -> Array:
         batch = max(array.shape[:-rank] for array in arrays)
-        return jnp.concat([jnp.broadcast_to(a, batch + a.shape[-rank:]) for a in arrays], axis=-rank)
+        return jnp.concat(
+            [jnp.broadcast_to(a, batch + a.shape[-rank:]) for a in arrays], axis=-rank
+        )
 
     return {name: stack(arrays, RANKS[name]) for name, arrays in pieces.items() if arrays}

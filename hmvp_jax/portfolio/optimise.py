@@ -14,7 +14,9 @@ from hmvp_jax.portfolio.result import Portfolio
 from hmvp_jax.portfolio.solve import solve_portfolio
 
 
-def min_variance(covariance: Covariance | ArrayLike, **constraints: Unpack[Constraints]) -> Portfolio:
+def min_variance(
+    covariance: Covariance | ArrayLike, **constraints: Unpack[Constraints]
+) -> Portfolio:
     """The weights that minimise wᵀ Σ w, plus any trading costs.
 
     Works under ``jit``, ``vmap``, ``grad`` and ``jvp``, nested in any order.

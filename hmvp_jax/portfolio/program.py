@@ -45,7 +45,10 @@ class Program(NamedTuple):
     @property
     def size(self) -> Array:
         """A typical total weight: the most that any limit or holding forces, else 1."""
-        lower, upper = jnp.append(self.lower, self.row_lower), jnp.append(self.upper, self.row_upper)
+        lower, upper = (
+            jnp.append(self.lower, self.row_lower),
+            jnp.append(self.upper, self.row_upper),
+        )
         size = jnp.abs(jnp.append(jnp.clip(0, lower, upper), self.anchor)).max()
         return jnp.where(size > 0, size, 1)
 

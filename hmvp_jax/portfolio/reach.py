@@ -31,8 +31,12 @@ def reachable_returns(covariance: Covariance, mandate: Mandate) -> Array:
         seeking = mandate._replace(expected_returns=sign * returns, risk_aversion=appetite * unit)
         return dot(jnp.nan_to_num(returns), solve_portfolio(covariance, seeking).weights)
 
-    signs, appetites = jnp.meshgrid(jnp.array([-1, 1], unit.dtype), jnp.array(_APPETITES, unit.dtype))
-    found = signs * jax.lax.map(lambda x: best(*x), (signs.ravel(), appetites.ravel())).reshape(signs.shape)
+    signs, appetites = jnp.meshgrid(
+        jnp.array([-1, 1], unit.dtype), jnp.array(_APPETITES, unit.dtype)
+    )
+    found = signs * jax.lax.map(lambda x: best(*x), (signs.ravel(), appetites.ravel())).reshape(
+        signs.shape
+    )
     extreme = jnp.nanmax(found, axis=0)
     still_growing = extreme - found[0] > 50 * (jnp.abs(found[0]) + spread)
     return signs[0] * jnp.where(still_growing & (spread > 0), jnp.inf, extreme)

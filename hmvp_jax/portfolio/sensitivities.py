@@ -49,7 +49,9 @@ class StressTest(NamedTuple):
     resolved: Portfolio
 
 
-def sensitivity(covariance: Covariance | ArrayLike, **constraints: Unpack[Constraints]) -> Sensitivity:
+def sensitivity(
+    covariance: Covariance | ArrayLike, **constraints: Unpack[Constraints]
+) -> Sensitivity:
     """The gradient of the minimum variance in every entry of the covariance, in O(n).
 
     Under a transformation, an estimated covariance's ``pairs`` keep a row for every edge, and
@@ -70,7 +72,9 @@ def sensitivity(covariance: Covariance | ArrayLike, **constraints: Unpack[Constr
 
 
 def weight_response(
-    covariance: Covariance | ArrayLike, shock: Covariance | ArrayLike, **constraints: Unpack[Constraints]
+    covariance: Covariance | ArrayLike,
+    shock: Covariance | ArrayLike,
+    **constraints: Unpack[Constraints],
 ) -> Array:
     """The first-order change in the weights when ``shock`` is added to the covariance.
 

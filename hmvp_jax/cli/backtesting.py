@@ -1,0 +1,91 @@
+"""`hmvp backtest`."""
+
+import math
+from typing import Any
+
+from hmvp_jax.cli.inputs import read_constraints, read_history, read_settings, schedule
+from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading
+from hmvp_jax.cli.terminal import Rows, Terminal
+from hmvp_jax.data.dates import format_period
+from hmvp_jax.data.output import to_csv
+from hmvp_jax.evaluation.walk_forward import Backtest, backtest
+
+_COLUMNS = {
+    "volatility": ("Volatility", ".2%"),
+    "forecast_volatility": ("Forecast", ".2%"),
+    "return": ("Return", ".1%"),
+    "sharpe": ("Sharpe", ".2f"),
+    "max_drawdown": ("Drawdown", ".1%"),
+    "turnover": ("Turnover", ".2f"),
+    "gross_exposure": ("Gross", ".2f"),
+}
+
+
+def run_backtest(
+    terminal: Terminal,
+    reading: Reading,
+    modelling: Modelling,
+    groups: tuple[Bounds, Limits],
+    horizon: int | None,
+    options: dict[str, Any],
+) -> None:
+    history = read_history(terminal, reading)
+    settings = read_settings(terminal, modelling, history)
+    if modelling.model:
+        terminal.note("`learned` is out of sample only on periods after those it was trained on")
+    weights = "drift with prices" if options["drift"] else "stay constant"
+    terminal.note(f"Weights {weights} between rebalances; trading costs {options['cost']:.2%}")
+    test = backtest(
+        history.returns,
+        *schedule(terminal, history, settings.window, horizon),
+        shrinkage=settings.shrinkage if modelling.model else None,
+        family=modelling.family or "sierpinski",
+        periods_per_year=history.periods_per_year,
+        on_rebalance=lambda done, total: terminal.progress(
+            f"Rebalance {done} of {total}", done == total
+        ),
+        **options,
+        **read_constraints(list(history.returns.columns), *groups),
+    )
+    facts = {
+        "Out of sample": " to ".join(map(format_period, test.returns.index[[0, -1]])),
+        "Rebalances": str(len(test.excluded)),
+    }
+    table = [["Strategy", *(heading for heading, _ in _COLUMNS.values())]] + [
+        [
+            name,
+            *("n/a" if math.isnan(row[k]) else format(row[k], f) for k, (_, f) in _COLUMNS.items()),
+        ]
+        for name, row in test.summary.iterrows()
+    ]
+    terminal.deliver(
+        facts,
+        [table],
+        {"periods_per_year": history.periods_per_year, "strategies": test.summary.to_dict("index")},
+        output=lambda: to_csv(["strategy", *test.summary], test.summary.itertuples()),
+        page=lambda: _page(facts, table, test, terminal.notes),
+    )
+
+
+def _page(facts: dict[str, str], table: Rows, test: Backtest, notes: list[str]) -> str:
+    from hmvp_jax.report import plot_backtest  # Matplotlib loads slowly.
+    from hmvp_jax.report.page import Section, picture, render
+
+    sections = [
+        Section(
+            "Risk and return",
+            "Each portfolio used only the periods before it. Volatility is what happened, and "
+            "forecast what the model expected; both are yearly, as is the return. Turnover is the "
+            "weight traded per rebalance, and gross the sum of all positions' sizes.",
+            table=table,
+        ),
+        Section(
+            "Growth",
+            "hmvp is factors plus a hierarchy, and factors_diagonal the same without the hierarchy. "
+            "qis and ledoit_wolf shrink the sample covariance; hrp is hierarchical risk parity. "
+            "All but equal_weight aim at low risk, not at high return.",
+            picture(lambda ax: plot_backtest(test, ax=ax), 8.5, 4.2),
+        ),
+    ]
+    safest = {"Lowest volatility": str(test.summary["volatility"].idxmin())}
+    return render("Walk-forward test", facts | safest, sections, notes)

@@ -1,0 +1,151 @@
+"""The commands and their options. Each imports its work late, so that --help needs no JAX."""
+
+import signal
+from typing import Annotated
+
+import typer
+
+from hmvp_jax import __version__
+from hmvp_jax.cli.options import (
+    Bounds,
+    FamilyName,
+    Goal,
+    Horizon,
+    Limits,
+    Modelling,
+    Reading,
+    Report,
+    Results,
+    with_groups,
+)
+from hmvp_jax.cli.runtime import running
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"hmvp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def hmvp(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Minimum-variance portfolios from prices, returns or a covariance matrix."""
+
+
+@app.command()
+@with_groups
+def demo(
+    modelling: Modelling,
+    bounds: Bounds,
+    results: Results,
+    report: Report = None,
+    assets: Annotated[int, typer.Option(min=1, max=10_000, help="How many to simulate.")] = 60,
+    seed: Annotated[int, typer.Option(min=0, help="Another seed is another market.")] = 0,
+) -> None:
+    """Allocate on a simulated market with sectors. Needs no file or network."""
+    with running(modelling, results, report) as terminal:
+        from hmvp_jax.cli.allocation import run_demo
+
+        run_demo(terminal, modelling, bounds, assets, seed)
+
+
+@app.command()
+@with_groups
+def allocate(
+    reading: Reading,
+    modelling: Modelling,
+    bounds: Bounds,
+    limits: Limits,
+    goal: Goal,
+    results: Results,
+    report: Report = None,
+    approximate: Annotated[
+        bool, typer.Option("--approximate", help="Replace a matrix by factors plus a hierarchy.")
+    ] = False,
+) -> None:
+    """Find the portfolio. The output file has the columns asset,weight."""
+    with running(reading, modelling, limits, goal, results, report) as terminal:
+        from hmvp_jax.cli.allocation import run_allocate
+
+        run_allocate(terminal, reading, modelling, (bounds, limits, goal), approximate)
+
+
+@app.command()
+@with_groups
+def sensitivity(
+    reading: Reading,
+    modelling: Modelling,
+    bounds: Bounds,
+    limits: Limits,
+    results: Results,
+    top: Annotated[int, typer.Option(min=1, help="How many assets and pairs to print.")] = 10,
+) -> None:
+    """Rank the assets and pairs whose risk matters most. The output file has them all."""
+    with running(reading, modelling, limits, results) as terminal:
+        from hmvp_jax.cli.ranking import run_sensitivity
+
+        run_sensitivity(terminal, reading, modelling, (bounds, limits), top)
+
+
+@app.command()
+@with_groups
+def backtest(
+    reading: Reading,
+    modelling: Modelling,
+    bounds: Bounds,
+    limits: Limits,
+    results: Results,
+    report: Report = None,
+    horizon: Horizon = None,
+    strategy: Annotated[list[str] | None, typer.Option(help="Only this one; repeatable.")] = None,
+    expanding: Annotated[
+        bool, typer.Option("--expanding", help="Use all earlier periods.")
+    ] = False,
+    drift: Annotated[
+        bool, typer.Option("--drift/--constant-weights", help="Weights between rebalances.")
+    ] = True,
+    cost: Annotated[
+        float, typer.Option(help="Paid per unit traded; 0.001 is 10 basis points.")
+    ] = 0,
+) -> None:
+    """Walk forward through the history, beside well-known baselines."""
+    with running(reading, modelling, limits, results, report) as terminal:
+        from hmvp_jax.cli.backtesting import run_backtest
+
+        options = {"strategies": strategy, "expanding": expanding, "drift": drift, "cost": cost}
+        run_backtest(terminal, reading, modelling, (bounds, limits), horizon, options)
+
+
+@app.command()
+@with_groups
+def train(
+    reading: Reading,
+    bounds: Bounds,
+    results: Results,
+    window: Annotated[int | None, typer.Option(min=3, help="Periods to estimate from.")] = None,
+    horizon: Horizon = None,
+    family: Annotated[FamilyName, typer.Option(help="The graph.")] = "sierpinski",
+    steps: Annotated[int, typer.Option(min=1, help="At most this many gradient steps.")] = 150,
+    turnover_penalty: Annotated[float, typer.Option(min=0, help="Loss per unit traded.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="Picks the minibatches.")] = 0,
+) -> None:
+    """Learn the estimator's settings from the history, and write them as a model for --model."""
+    if results.output is None:
+        raise typer.BadParameter("name the model file, for instance model.json", param_hint="-o")
+    with running(reading, results) as terminal:
+        from hmvp_jax.cli.training import run_train
+
+        options = {"steps": steps, "turnover_penalty": turnover_penalty, "seed": seed}
+        run_train(terminal, reading, bounds, window, horizon, options | {"family": family})
+
+
+def main() -> None:
+    # Python would wait for a compilation to end, and then print a traceback.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    app(prog_name="hmvp")

@@ -1,0 +1,112 @@
+"""Options that several commands share, in groups."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+FamilyName = Literal["auto", "sierpinski", "vicsek", "pentagasket", "hexagasket", "tetrahedron"]
+
+
+def _panel(title: str) -> Callable[..., Any]:
+    return lambda text, *names, **more: typer.Option(
+        *names, help=text, rich_help_panel=title, **more
+    )
+
+
+_reading, _model, _limit, _goal, _result = map(
+    _panel, ("Reading", "Model", "Limits", "Costs and expected returns", "Results")
+)
+
+
+@dataclass(frozen=True)
+class Reading:
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="CSV, Excel or Parquet files, a folder, or - for standard input."),
+    ]
+    kind: Annotated[
+        Literal["prices", "returns", "covariance"] | None,
+        _reading("What the numbers are.", "--input"),
+    ] = None
+    units: Annotated[Literal["fraction", "percent"] | None, _reading("What returns are in.")] = None
+    column: Annotated[str | None, _reading("The field to use, such as Close.")] = None
+    sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
+    table: Annotated[int | None, _reading("Which of several tables in a file.", min=1)] = None
+    dayfirst: Annotated[
+        bool | None, _reading("The order in dates.", "--day-first/--month-first")
+    ] = None
+    decimal: Annotated[Literal[".", ","] | None, _reading("The decimal mark.")] = None
+    frequency: Annotated[
+        str | None, _reading("daily, weekly, monthly, quarterly, yearly, or periods a year.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Modelling:
+    window: Annotated[int | None, _model("Periods to estimate from.", min=3)] = None
+    model: Annotated[Path | None, _model("Settings written by hmvp train.")] = None
+    family: Annotated[FamilyName | None, _model("The graph; auto ranks them all.")] = None
+
+
+@dataclass(frozen=True)
+class Bounds:
+    long_only: Annotated[bool, _limit("No short positions.", "--long-only")] = False
+    min_weight: Annotated[float | None, _limit("Least weight of any asset.")] = None
+    max_weight: Annotated[float | None, _limit("Greatest weight of any asset, such as 0.05.")] = (
+        None
+    )
+
+
+@dataclass(frozen=True)
+class Limits:
+    budget: Annotated[float, _limit("What the weights sum to.")] = 1.0
+    sectors: Annotated[Path | None, _limit("A file of asset,sector.")] = None
+    sector_limits: Annotated[Path | None, _limit("A file of sector,lower,upper.")] = None
+    max_sector: Annotated[float | None, _limit("Greatest weight of any sector.")] = None
+    previous: Annotated[Path | None, _goal("A file of asset,weight: the holdings now.")] = None
+    proportional_cost: Annotated[float | None, _goal("Penalty per unit of weight traded.")] = None
+    quadratic_cost: Annotated[float | None, _goal("Penalty per squared trade.")] = None
+
+
+@dataclass(frozen=True)
+class Goal:
+    expected_returns: Annotated[Path | None, _goal("A file of asset,return, per period.")] = None
+    target_return: Annotated[float | None, _goal("The expected return to reach, per period.")] = (
+        None
+    )
+    risk_aversion: Annotated[float | None, _goal("Or the weight of half the variance.")] = None
+
+
+@dataclass(frozen=True)
+class Results:
+    output: Annotated[Path | None, _result("Write the result to this file.", "--output", "-o")] = (
+        None
+    )
+    json: Annotated[bool, _result("Print the result as JSON.", "--json")] = False
+
+
+Report = Annotated[Path | None, _result("Write a self-contained HTML page.")]
+Horizon = Annotated[int | None, _model("Periods between rebalances.", min=1)]
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of a command's dataclass parameters as options of its own."""
+    own = inspect.signature(command).parameters
+    groups = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @wraps(command)
+    def flattened(**values: Any) -> None:
+        built = {n: groups[n](**{field: values.pop(field) for field in members[n]}) for n in groups}
+        command(**built, **values)
+
+    flat = [p for name in own for p in (members[name].values() if name in groups else [own[name]])]
+    signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
+    vars(flattened)["__signature__"] = signature
+    flattened.__annotations__ = {p.name: p.annotation for p in flat}
+    return flattened

@@ -1,0 +1,66 @@
+"""`hmvp sensitivity`."""
+
+import numpy as np
+
+from hmvp_jax.cli.inputs import read_constraints
+from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading
+from hmvp_jax.cli.risk_model import read_risk_model
+from hmvp_jax.cli.terminal import Terminal
+from hmvp_jax.data.output import to_csv
+from hmvp_jax.portfolio.sensitivities import sensitivity
+
+COLUMNS = ["kind", "asset", "other", "variance_gradient", "volatility_effect"]
+
+
+def run_sensitivity(
+    terminal: Terminal,
+    reading: Reading,
+    modelling: Modelling,
+    groups: tuple[Bounds, Limits],
+    top: int,
+) -> None:
+    model = read_risk_model(terminal, reading, modelling)
+    result = sensitivity(model.covariance, **read_constraints(model.assets, *groups))
+    names, variance = model.assets, float(result.portfolio.variance)
+    volatility = float(model.volatility(variance))
+    # Effects are on the portfolio's volatility: per unit of an asset's, or of a correlation.
+    by_asset = np.asarray(result.volatilities) / (2 * np.sqrt(variance) or 1)
+    by_pair = np.asarray(result.correlations) * volatility / (2 * variance or 1)
+    in_variances, in_covariances, pairs = map(
+        np.asarray, (result.variances, result.covariances, result.pairs)
+    )
+    asset_rows = [
+        ("asset", names[i], "", float(in_variances[i]), float(by_asset[i]))
+        for i in np.argsort(-np.abs(by_asset), kind="stable")
+    ]
+    pair_rows = [
+        (
+            "pair",
+            names[pairs[k, 0]],
+            names[pairs[k, 1]],
+            float(in_covariances[k]),
+            float(by_pair[k]),
+        )
+        for k in np.argsort(-np.abs(by_pair), kind="stable")
+    ]
+    if model.fit:
+        terminal.note("Pairs are those that share an edge of the hierarchy")
+    tables = [
+        [
+            ["Asset", "If its volatility rises 1 point"],
+            *([name, f"{100 * effect:+.2f} bp"] for _, name, _, _, effect in asset_rows[:top]),
+        ],
+        [
+            ["Pair", "If their correlation rises 0.1"],
+            *([f"{a} / {b}", f"{1000 * effect:+.2f} bp"] for _, a, b, _, effect in pair_rows[:top]),
+        ],
+    ]
+    facts = {
+        "Model": model.describe(),
+        "Forecast volatility": f"{volatility:.2%} {model.period}",
+        "Effects": "on that volatility, in basis points (bp), after re-optimising",
+    }
+    document = {"model": model.document(), "volatility": volatility}
+    for key, rows in (("assets", asset_rows), ("pairs", pair_rows)):
+        document[key] = [dict(zip(COLUMNS[1:], row[1:], strict=True)) for row in rows]
+    terminal.deliver(facts, tables, document, lambda: to_csv(COLUMNS, asset_rows + pair_rows))

@@ -1,0 +1,128 @@
+"""The covariance that `allocate`, `demo` and `sensitivity` work on, and how to describe it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hmvp_jax.cli.inputs import History, given_frequency, read_history, read_settings
+from hmvp_jax.cli.options import Modelling, Reading
+from hmvp_jax.cli.terminal import Terminal
+from hmvp_jax.covariance.base import Covariance
+from hmvp_jax.covariance.dense import as_covariance
+from hmvp_jax.data.dates import format_period
+from hmvp_jax.data.matrices import CovarianceGiven, read_covariance
+from hmvp_jax.data.sources import Source, read_sources
+from hmvp_jax.errors import InputError
+from hmvp_jax.estimation.estimate import as_returns, estimate
+from hmvp_jax.estimation.fitting import HierarchyFit
+from hmvp_jax.estimation.from_matrix import approximate, exact_form
+from hmvp_jax.estimation.screening import screen
+from hmvp_jax.portfolio.optimise import min_variance
+
+
+class RiskModel(NamedTuple):
+    covariance: Covariance
+    fit: HierarchyFit | None
+    periods_per_year: float | None
+    approximation_error: float | None = None
+
+    @property
+    def assets(self) -> list[str]:
+        return list(self.covariance.labels or ())
+
+    @property
+    def period(self) -> str:
+        return "a year" if self.periods_per_year else "in the matrix's units"
+
+    def volatility(self, variance: Any) -> Any:
+        return np.sqrt(np.asarray(variance) * (self.periods_per_year or 1))
+
+    def document(self) -> dict[str, Any]:
+        loadings, fit = self.covariance._loadings(), self.fit
+        return {
+            "solver": "hierarchical" if fit else "dense",
+            "factors": 0 if loadings is None else int(np.any(loadings, axis=0).sum()),
+            "family": fit and fit.hierarchy.family.name,
+            "level": fit and fit.hierarchy.level,
+            "captured": fit and fit.captured,
+            "approximation_error": self.approximation_error,
+        }
+
+    def describe(self) -> str:
+        if self.fit is None:
+            return "the matrix as given, solved as dense"
+        graph = "family {family}, level {level}".format_map(self.document())
+        if self.covariance._loadings() is None:
+            return f"the matrix as given, solved as hierarchical: {graph}"
+        count = self.document()["factors"]
+        return f"{count} factor{'s' * (count != 1)} + a hierarchy: {graph}"
+
+
+def read_risk_model(
+    terminal: Terminal, reading: Reading, modelling: Modelling, approximately: bool = False
+) -> RiskModel:
+    if reading.kind == "covariance":
+        source, *others = read_sources(reading.files)
+        if others:
+            raise InputError("Give one covariance file.")
+    else:
+        try:
+            history = read_history(terminal, reading)
+        except CovarianceGiven as given:
+            if reading.kind or len(reading.files) > 1:
+                raise
+            source = given.source
+        else:
+            if approximately:
+                raise InputError("--approximate is for a covariance matrix. Drop it.")
+            return from_history(terminal, history, modelling)
+    if modelling.window or modelling.model:
+        raise InputError("--window and --model need prices or returns, not a covariance matrix.")
+    return _from_matrix(terminal, source, reading, modelling.family or "auto", approximately)
+
+
+def from_history(terminal: Terminal, history: History, modelling: Modelling) -> RiskModel:
+    settings = read_settings(terminal, modelling, history)
+    recent = history.returns.iloc[-(settings.window or 0) :]
+    values, labels = as_returns(recent), tuple(recent.columns)
+    span = " to ".join(map(format_period, recent.index[[0, -1]]))
+    extent = "the last" if len(recent) < len(history.returns) else "all"
+    terminal.note(f"Estimating from {extent} {len(recent)} returns ({span})")
+    screen(np.asarray(values), labels)
+    covariance, fit = estimate(values, settings.shrinkage, family=modelling.family or "sierpinski")
+    _note_ranking(terminal, fit)
+    return RiskModel(covariance._with_labels(labels), fit, history.periods_per_year)
+
+
+def _from_matrix(
+    terminal: Terminal, source: Source, reading: Reading, family: str, approximately: bool
+) -> RiskModel:
+    table: pd.DataFrame = read_covariance(source, reading.sheet, reading.decimal)
+    terminal.note(f"Read a covariance matrix of {len(table)} assets from {source.name}")
+    dense, matrix, frequency = as_covariance(table), table.to_numpy(), given_frequency(reading)
+    if approximately or not np.array_equal(matrix, matrix.T) or not (matrix.diagonal() > 0).all():
+        dense.factorise()  # Any flaw is then reported by the assets' names.
+    if not approximately:
+        covariance, fit = exact_form(matrix, family) or (dense, None)
+        return RiskModel(covariance._with_labels(dense.labels), fit, frequency)
+
+    near, fit = approximate(matrix, family)
+    _note_ranking(terminal, fit)
+    error = float(np.linalg.norm(near.to_dense() - matrix) / np.linalg.norm(matrix))
+    weights = min_variance(near).weights
+    excess = np.sqrt(weights @ matrix @ weights / min_variance(dense).variance) - 1
+    terminal.note(
+        f"Approximation error: {error:.1%} in the Frobenius norm. Under your matrix, the "
+        f"unconstrained portfolio's volatility is {excess:.1%} above the exact one's"
+    )
+    return RiskModel(near._with_labels(dense.labels), fit, frequency, error)
+
+
+def _note_ranking(terminal: Terminal, best: HierarchyFit) -> None:
+    if best.runners_up:
+        for rank, fit in enumerate((best, *best.runners_up), 1):
+            terminal.note(
+                f"Family {rank}: {fit.hierarchy.family.name}, level {fit.hierarchy.level}, score "
+                f"{fit.score:.3f}, captures {fit.captured:.1%} of the squared residual correlations"
+            )

@@ -1,0 +1,62 @@
+"""What surrounds every command: checked outputs, JAX's settings, and errors as short messages."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+import typer
+
+from hmvp_jax.cli.options import Results
+from hmvp_jax.cli.terminal import Terminal
+from hmvp_jax.data.output import check_outputs
+from hmvp_jax.data.sources import input_files
+from hmvp_jax.errors import HmvpError, HmvpWarning
+
+
+@contextmanager
+def running(*options: Any) -> Iterator[Terminal]:
+    """Takes a command's option groups, then its report's path if it has one."""
+    results = next(group for group in options if isinstance(group, Results))
+    report = options[-1] if isinstance(options[-1], Path) else None
+    terminal = Terminal(results, report)
+    try:
+        check_outputs(filter(None, [results.output, report]), _inputs(options))
+        with warnings.catch_warnings(), _float64_and_cache():
+            warnings.simplefilter("always", HmvpWarning)
+            warnings.filterwarnings("ignore", ".*compilation cache")
+            warnings.showwarning = lambda message, *_, **__: terminal.note(f"Warning: {message}")
+            yield terminal
+    except (HmvpError, OSError, MemoryError) as error:
+        if isinstance(error, OSError):
+            # Python would try to flush standard output again on its way out.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            terminal.note(f"Error: {str(error) or 'out of memory.'}")
+        raise typer.Exit(1) from None
+
+
+def _inputs(options: tuple[Any, ...]) -> list[Path]:
+    paths = []
+    for group in options:
+        if not isinstance(group, Results):
+            for value in getattr(group, "__dict__", {}).values():
+                paths += input_files(value) if isinstance(value, Path | list) else []
+    return paths
+
+
+@contextmanager
+def _float64_and_cache() -> Iterator[None]:
+    import jax
+
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        with suppress(OSError):  # Without a cache, commands only start more slowly.
+            folder = platformdirs.user_cache_path("hmvp-jax", ensure_exists=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    with jax.enable_x64(True):
+        yield

@@ -1,0 +1,93 @@
+"""Notes go to standard error, and only results to standard output."""
+
+import io
+import json
+import math
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from hmvp_jax.cli.options import Results
+from hmvp_jax.data.output import write_atomically
+
+Rows = Sequence[Sequence[str]]  # The first row holds the headings.
+
+
+class Terminal:
+    def __init__(self, results: Results, report: Path | None) -> None:
+        self.results, self.report = results, report
+        self.notes: list[str] = []
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            print(_printable(text), file=sys.stderr)
+
+    def progress(self, text: str, milestone: bool) -> None:
+        """A terminal sees every step on one line; a log gets only the milestones."""
+        if milestone or sys.stderr.isatty():
+            clear = "\x1b[K" if sys.stderr.isatty() else ""
+            print(text + clear, end="\n" if milestone else "\r", file=sys.stderr, flush=True)
+
+    def deliver(
+        self,
+        facts: dict[str, str],
+        tables: Sequence[Rows],
+        document: dict[str, Any],
+        output: Callable[[], str],
+        page: Callable[[], str] = str,
+    ) -> None:
+        """Write the files that were asked for, then print the result."""
+        wanted = {self.results.output: output, self.report: page}
+        texts = {path: make() for path, make in wanted.items() if path}
+        # While files are written, an interruption must unwind, so that drafts are removed.
+        stops = {
+            n: signal.signal(n, signal.default_int_handler) for n in (signal.SIGINT, signal.SIGTERM)
+        }
+        try:
+            write_atomically(texts)
+        finally:
+            for number, handler in stops.items():
+                signal.signal(number, handler)
+        for path in texts:
+            self.note(f"Wrote {path}")
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")
+        if self.results.json:
+            print(json.dumps(_without_nan(document | {"notes": self.notes}), indent=2))
+        else:
+            _print(facts, tables)
+        sys.stdout.flush()
+
+
+def _print(facts: dict[str, str], tables: Sequence[Rows]) -> None:
+    width = max(map(len, facts), default=0)
+    for name, value in facts.items():
+        print(f"{name:{width}}  {_printable(value)}")
+    # Wide enough that no name or number is ever cut.
+    console = Console(markup=False, emoji=False, highlight=False, width=400)
+    for headings, *rows in tables:
+        table = Table(*headings, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for column in table.columns[1:]:
+            column.justify = "right"
+        for row in rows:
+            table.add_row(*map(_printable, row))
+        console.line()
+        console.print(table)
+
+
+def _printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,13 @@
+"""Pictures. Each function draws on the matplotlib axes it is given, or new ones, and returns them."""
+
+from hmvp_jax.report.charts import plot_backtest, plot_frontier, plot_training, plot_variance_shares
+from hmvp_jax.report.fractal import plot_portfolio, plot_reduction
+
+__all__ = [
+    "plot_backtest",
+    "plot_frontier",
+    "plot_portfolio",
+    "plot_reduction",
+    "plot_training",
+    "plot_variance_shares",
+]

@@ -1,0 +1,84 @@
+"""Variance shares, the frontier, backtest curves and training loss."""
+
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
+
+from hmvp_jax.estimation.learning import TrainingStep
+from hmvp_jax.evaluation.walk_forward import Backtest
+from hmvp_jax.portfolio.decomposition import Decomposition
+from hmvp_jax.portfolio.result import Portfolio
+from hmvp_jax.report.style import BLUE, GREEN, GREY, ORANGE, SERIES, axes
+
+
+def plot_variance_shares(decomposition: Decomposition, *, ax: Axes | None = None) -> Axes:
+    """A bar for each level's share of the variance, and one for the common factors."""
+    ax = axes(ax, (7, 3))
+    shares = np.asarray(decomposition.by_level / decomposition.portfolio.variance)
+    names, colours = [f"Level {level}" for level in range(len(shares))], [BLUE] * len(shares)
+    if len(decomposition.by_factor) > 1:
+        names[-1], colours[-1] = "Common factors", GREEN
+    ax.bar_label(ax.barh(names, shares, color=colours), fmt="{:.1%}", padding=3)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set_xlabel("Share of the portfolio's variance")
+    ax.margins(x=0.1)
+    return ax
+
+
+def plot_frontier(
+    frontier: Portfolio, *, periods_per_year: float = 1, ax: Axes | None = None
+) -> Axes:
+    """Expected return against volatility, from ``efficient_frontier``."""
+    ax = axes(ax)
+    volatility = np.sqrt(np.asarray(frontier.variance) * periods_per_year)
+    returns = np.asarray(frontier.expected_return) * periods_per_year
+    (line,) = ax.plot(volatility, returns, marker=".")
+    safest = np.nanargmin(volatility)
+    ax.plot(volatility[safest], returns[safest], "o", color=line.get_color())
+    unit = "per period" if periods_per_year == 1 else "a year"
+    ax.set(xlabel=f"Volatility, {unit}", ylabel=f"Expected return, {unit}")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def plot_backtest(backtest: Backtest, *, ax: Axes | None = None) -> Axes:
+    """What 1 invested in each strategy grew to, with its volatility in the legend."""
+    ax = axes(ax, (8, 4))
+    wealth = (1 + backtest.returns.dropna(axis=1, how="all")).cumprod()
+    for name, colour in zip(wealth, cycle(SERIES)):
+        label = f"{name} ({backtest.summary.volatility[name]:.1%})"
+        ours = name in ("hmvp", "learned")
+        ax.plot(wealth[name], color=colour, label=label, lw=1.8 if ours else 0.9, zorder=2 + ours)
+    ax.set(yscale="log", ylabel="Growth of 1")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 6 * low else MaxNLocator(6))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.tick_params("x", labelrotation=25)
+    ax.legend(
+        title="Strategy (volatility)",
+        frameon=False,
+        fontsize=8,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+    )
+    return ax
+
+
+def plot_training(steps: Sequence[TrainingStep], *, ax: Axes | None = None) -> Axes:
+    """The losses that ``learn_shrinkage`` passed to ``on_step``."""
+    ax = axes(ax)
+    numbers, training, validation = np.array(steps, float).reshape(-1, 3).T
+    checked = ~np.isnan(validation)
+    ax.axhline(1, color=GREY, label="Default settings")
+    ax.plot(numbers, training, color=BLUE, alpha=0.5, lw=1, label="Training minibatch")
+    ax.plot(
+        numbers[checked], validation[checked], "o-", color=ORANGE, label="Later, held-out periods"
+    )
+    ax.set(xlabel="Step", ylabel="Realised variance, relative to the default")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,146 @@
+"""A portfolio, or a reduction, drawn on its graph."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from hmvp_jax.covariance.base import Covariance
+from hmvp_jax.covariance.factor import FactorCovariance
+from hmvp_jax.covariance.hierarchical import HierarchicalCovariance
+from hmvp_jax.covariance.placed import PlacedCovariance
+from hmvp_jax.errors import InputError, Labels
+from hmvp_jax.graphs.drawing import Points, node_positions
+from hmvp_jax.graphs.hierarchy import Hierarchy, Indices
+from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
+from hmvp_jax.report.style import BLUE, GREY, ORANGE, axes
+
+MOST_LABELS = 45
+
+
+def graph_part(covariance: Covariance) -> tuple[HierarchicalCovariance, Indices] | None:
+    """The hierarchical covariance inside a model, and each asset's node; None if it is dense."""
+    if isinstance(covariance, FactorCovariance):
+        return graph_part(covariance.residual)
+    if isinstance(covariance, PlacedCovariance):
+        return covariance._graph(), np.asarray(covariance.nodes)
+    if isinstance(covariance, HierarchicalCovariance):
+        return covariance, np.arange(covariance.n_assets)
+    return None
+
+
+def plot_portfolio(
+    covariance: Covariance,
+    weights: Any,
+    *,
+    labels: Labels = None,
+    edges: Literal["covariance", "sensitivity"] = "covariance",
+    ax: Axes | None = None,
+) -> Axes:
+    """Nodes by weight, and edges by covariance or by the variance's sensitivity to it, 2 wᵢ wⱼ.
+
+    For a factor model the edges are the residual's. The largest weights are labelled where
+    there is room.
+    """
+    if (part := graph_part(covariance)) is None:
+        raise InputError("Only a covariance with a hierarchy can be drawn on one.")
+    if edges not in ("covariance", "sensitivity") or np.shape(weights) != part[1].shape:
+        raise InputError("Give a weight per asset, and edges='covariance' or 'sensitivity'.")
+    graph, nodes = part
+    on_nodes = np.zeros(graph.n_assets)
+    on_nodes[nodes] = weights
+    sensitivities = 2 * on_nodes[graph.hierarchy.edges].prod(axis=1)
+    on_edges = np.asarray(graph.covariances) if edges == "covariance" else sensitivities
+    ax = axes(ax, (8, 7.5))
+    points = _draw(ax, graph.hierarchy, on_nodes, on_edges)
+    keys = [
+        Line2D([], [], color=BLUE, marker="o", ls="", label="long (area: weight)"),
+        Line2D([], [], color=ORANGE, marker="o", ls="", label="short"),
+        Line2D([], [], color=BLUE, alpha=0.6, lw=3, label=f"positive {edges}"),
+        Line2D([], [], color=ORANGE, alpha=0.6, lw=3, label=f"negative {edges}"),
+    ]
+    ax.legend(
+        handles=keys,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=4,
+        frameon=False,
+        fontsize=8,
+    )
+    names = labels if labels is not None else covariance.labels or range(len(nodes))
+    _label(ax, points[nodes], on_nodes[nodes], list(names))
+    return ax
+
+
+def plot_reduction(covariance: Covariance, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """The reduced problem on each level from the top down: nodes by γ, edges by covariance.
+
+    ``ax`` has one axes per level; with fewer, the lowest levels are left out.
+    """
+    if (part := graph_part(covariance)) is None:
+        raise InputError("Only a covariance with a hierarchy has a reduction.")
+    steps = part[0].reductions()[::-1]
+    if ax is None:
+        size = (3.2 * len(steps), 3.4)
+        ax = list(
+            plt.subplots(1, len(steps), figsize=size, layout="constrained", squeeze=False)[1][0]
+        )
+    for panel, (reduced, gamma) in zip(ax, steps, strict=False):
+        _draw(panel, reduced.hierarchy, np.asarray(gamma), np.asarray(reduced.covariances))
+        panel.set_title(f"Level {reduced.hierarchy.level}: {reduced.n_assets} nodes", fontsize=10)
+    return ax
+
+
+def _draw(ax: Axes, hierarchy: Hierarchy, on_nodes: np.ndarray, on_edges: np.ndarray) -> Points:
+    check_limit(hierarchy.n_nodes, 5 * MAX_DENSE_ASSETS, "nodes to draw")
+    points = node_positions(hierarchy)
+    xy = np.column_stack([points.real, points.imag])
+    # Marks scale with the room that each node has, measured in printer's points.
+    room = min(ax.bbox.size) * 72 / ax.figure.dpi / max(hierarchy.n_nodes, 30) ** 0.5
+    segments = list(xy[hierarchy.edges])
+    widths = min(room / 4, 6) * np.sqrt(_relative(on_edges))
+    ax.add_collection(LineCollection(segments, colors=GREY, linewidths=0.5))
+    ax.add_collection(
+        LineCollection(segments, colors=_by_sign(on_edges), linewidths=widths, alpha=0.45)
+    )
+    areas = min(0.9 * room, 30) ** 2 * _relative(on_nodes)
+    ax.scatter(*xy.T, s=areas, c=_by_sign(on_nodes), edgecolors="white", linewidths=0.4, zorder=3)
+    ax.set_aspect("equal")
+    ax.margins(0.07)
+    ax.set_axis_off()
+    return points
+
+
+def _relative(values: np.ndarray) -> np.ndarray:
+    return np.abs(values) / (np.abs(values).max(initial=0) or 1)
+
+
+def _by_sign(values: np.ndarray) -> list[str]:
+    return [ORANGE if value < 0 else BLUE for value in values]
+
+
+def _label(ax: Axes, points: Points, weights: np.ndarray, names: list[Any]) -> None:
+    ax.figure.draw_without_rendering()
+    taken: list[Any] = []
+    for asset in np.argsort(-np.abs(weights))[: min(MOST_LABELS, np.count_nonzero(weights))]:
+        text = ax.annotate(
+            str(names[asset])[:16],
+            (points[asset].real, points[asset].imag),
+            xytext=(0, 4 + min(14, 140 / len(names) ** 0.6) * _relative(weights)[asset] ** 0.5),
+            textcoords="offset points",
+            ha="center",
+            fontsize=9 if len(names) < 50 else 7.5,
+            parse_math=False,
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
+            in_layout=False,
+        )
+        box = text.get_window_extent().padded(1.5)
+        if box.count_overlaps(taken):
+            text.remove()
+        else:
+            taken.append(box)
