@@ -1,10 +1,23 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
+import matplotlib
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+matplotlib.use("agg")
+
+
+def pytest_configure(config):
+    # Nearly all of the suite's time is compilation. These settings reach its subprocesses too.
+    os.environ["MPLBACKEND"] = "agg"
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    jax.config.update("jax_disable_most_optimizations", True)
+    cache = tempfile.TemporaryDirectory()
+    config.add_cleanup(cache.cleanup)
+    os.environ["XDG_CACHE_HOME"] = cache.name
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from oracles import FAMILIES, dense_weights, random_covariance, relative_error
 
 import hmvp_jax as hmvp
@@ -155,3 +157,14 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 print(sorted({"pandas", "typer", "rich", "matplotlib"} & set(sys.modules)))
 """
     assert run_python(code).stdout.strip() == "[]"
+
+
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 1000), st.permutations(range(15)), st.floats(-12, 12), st.booleans())
+def test_weights_ignore_scale_and_follow_a_permutation(seed, order, exponent, long_only):
+    _, matrix = random_covariance(2, factors=3, seed=seed)
+    bounds = {"lower": 0.0} if long_only else {}
+    moved = hmvp.min_variance(10**exponent * matrix[np.ix_(order, order)], **bounds).weights
+    assert np.allclose(
+        moved, np.asarray(hmvp.min_variance(matrix, **bounds).weights)[order], atol=1e-11
+    )

@@ -1,7 +1,8 @@
 """The commands and their options. Each imports its work late, so that --help needs no JAX."""
 
 import signal
-from typing import Annotated
+from contextlib import AbstractContextManager
+from typing import Annotated, Any
 
 import typer
 
@@ -18,9 +19,15 @@ from hmvp_jax.cli.options import (
     Results,
     with_groups,
 )
-from hmvp_jax.cli.runtime import running
+from hmvp_jax.cli.terminal import Terminal
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def running(*options: Any) -> AbstractContextManager[Terminal]:
+    from hmvp_jax.cli import runtime
+
+    return runtime.running(*options)
 
 
 def _show_version(asked: bool) -> None:

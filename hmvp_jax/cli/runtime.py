@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import jax
 import platformdirs
 import typer
 
@@ -26,7 +27,8 @@ def running(*options: Any) -> Iterator[Terminal]:
     terminal = Terminal(results, report)
     try:
         check_outputs(filter(None, [results.output, report]), _inputs(options))
-        with warnings.catch_warnings(), _float64_and_cache():
+        _use_compilation_cache()
+        with warnings.catch_warnings(), jax.enable_x64(True):
             warnings.simplefilter("always", HmvpWarning)
             warnings.filterwarnings("ignore", ".*compilation cache")
             warnings.showwarning = lambda message, *_, **__: terminal.note(f"Warning: {message}")
@@ -49,14 +51,9 @@ def _inputs(options: tuple[Any, ...]) -> list[Path]:
     return paths
 
 
-@contextmanager
-def _float64_and_cache() -> Iterator[None]:
-    import jax
-
+def _use_compilation_cache() -> None:
     if not jax.config.values["jax_compilation_cache_dir"]:
         with suppress(OSError):  # Without a cache, commands only start more slowly.
             folder = platformdirs.user_cache_path("hmvp-jax", ensure_exists=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-    with jax.enable_x64(True):
-        yield
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

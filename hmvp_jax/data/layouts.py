@@ -96,7 +96,8 @@ def _asset_column(table: Table, names: list[str], text: list[int]) -> int | None
     if table.dates is None:
         return None
     repeats = len(set(table.dates.tolist())) < 0.9 * len(table.dates)
-    named = [k for k, name in enumerate(names) if means(name, "asset") and (k in text or repeats)]
+    named = [k for k, name in enumerate(names) if means(name, "asset")]
+    named = [k for k in named if k in text or repeats or len(set(table.body[:, k].tolist())) == 1]
     if named and (repeats or any(means(name, *PRICE_FIELDS) for name in names)):
         return min(named, key=lambda k: names[k].lower() not in ("symbol", "ticker"))
     variety = {k: len(set(table.body[:, k].tolist())) for k in text if repeats}

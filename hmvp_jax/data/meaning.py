@@ -14,9 +14,8 @@ def infer_kind(values: pd.DataFrame) -> str:
     values = values.loc[:, values.count() > 1]
     moving = values.loc[:, values.std() > 0]
     values = moving if moving.shape[1] else values
-    signed = (values <= 0).sum() > np.maximum(
-        0.1 * values.count(), values.median() > 5 * values.diff().abs().median()
-    )
+    # One bad entry among large positive numbers is a flaw in prices, not a sign of returns.
+    signed = (values <= 0).sum() > (0.1 * values.count()).clip(lower=1.0 * (values.median() > 5))
     if signed.mean() > 0.6:
         if len(values) > 20 and _memory(values) > 0.8:
             raise InputError(

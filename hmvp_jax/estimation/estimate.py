@@ -11,13 +11,13 @@ from hmvp_jax.arrays import as_floats, check_shape, is_concrete
 from hmvp_jax.covariance.factor import FactorCovariance
 from hmvp_jax.covariance.placed import PlacedCovariance, occupants, on_nodes
 from hmvp_jax.errors import InputError
-from hmvp_jax.estimation.annealing import anneal, strongest_partners
+from hmvp_jax.estimation.annealing import Floats, anneal, strongest_partners
 from hmvp_jax.estimation.factors import FactorFit, factor_capacity, fit_factors
 from hmvp_jax.estimation.fitting import HierarchyFit, best_family, measure
 from hmvp_jax.estimation.screening import MIN_PERIODS, check_finite, screen
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
 from hmvp_jax.graphs.family import Family
-from hmvp_jax.graphs.hierarchy import Hierarchy, smallest_hierarchy
+from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, smallest_hierarchy
 from hmvp_jax.labels import column_labels
 from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, check_limit
 
@@ -137,17 +137,24 @@ def _fit_and_place(
     back = np.argsort(order)
     factors = jax.device_get(fit_factors(returns[:, order], shrinkage, capacity))
     residuals = np.asarray(factors.residuals, float)
-    partners = strongest_partners(lambda rows: residuals[rows] @ residuals.T, len(order))
+    partners = strongest_partners(
+        lambda rows: _credible(residuals[rows] @ residuals.T, factors.noise), len(order)
+    )
+
+    def correlation(i: Indices, j: Indices) -> Floats:
+        return _credible(np.vecdot(residuals[i], residuals[j]), factors.noise)
 
     def fit(family: Family | str) -> HierarchyFit:
         hierarchy = smallest_hierarchy(family, len(order))
         nodes = anneal(hierarchy, partners)
-        fit = measure(
-            hierarchy, nodes, lambda i, j: np.vecdot(residuals[i], residuals[j]), partners
-        )
-        return fit._replace(nodes=nodes[back])
+        return measure(hierarchy, nodes, correlation, partners)._replace(nodes=nodes[back])
 
     return jax.tree.map(lambda x: x[back] if x.ndim else x, factors), best_family(fit, family)
+
+
+def _credible(correlations: Any, noise: Array) -> Any:
+    """Removing principal components itself makes correlations negative, so those need more proof."""
+    return correlations - correlations.clip(-noise, 0)
 
 
 def _known_value(value: Any) -> Any:
@@ -167,9 +174,8 @@ def assemble(
 ) -> FactorCovariance:
     settings = in_range(shrinkage)
     i, j = on_edges = occupants(hierarchy, nodes)[hierarchy.edges].T
-    correlations = (on_nodes(factors.residuals, i, 0) * on_nodes(factors.residuals, j, 0)).sum(
-        axis=1
-    )
+    products = on_nodes(factors.residuals, i, 0) * on_nodes(factors.residuals, j, 0)
+    correlations = _credible(products.sum(axis=1), factors.noise)
     # These pairs were picked for being large, so chance has inflated them.
     sizes = jnp.maximum(jnp.abs(correlations) - settings.edge_threshold * factors.noise, 0)
     sizes = (sizes * settings.edge_scale).astype(correlations.dtype)

@@ -50,4 +50,4 @@ def approximate(matrix: Floats, family: Family | str) -> tuple[FactorCovariance,
         0.0,
     )
     factors = FactorFit(*map(jnp.asarray, parts))
-    return assemble(factors, fit.hierarchy, jnp.asarray(fit.nodes), Shrinkage(edge_scale=1.0)), fit
+    return assemble(factors, fit.hierarchy, jnp.asarray(fit.nodes), Shrinkage()), fit

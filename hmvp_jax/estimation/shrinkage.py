@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jax import Array
+
+Setting = float | Array
 
 
 class Shrinkage(NamedTuple):
@@ -24,15 +26,15 @@ class Shrinkage(NamedTuple):
         damping: A period's weight is its turbulence to the power of -damping.
     """
 
-    factor_threshold: ArrayLike = 1.0
-    factor_strength: ArrayLike = 0.8
-    beta_shrinkage: ArrayLike = 0.0
-    edge_threshold: ArrayLike = 0.5
-    edge_scale: ArrayLike = 0.8
-    variance_shrinkage: ArrayLike = 0.0
-    decay: ArrayLike = 0.0
-    variance_decay: ArrayLike = 0.0
-    damping: ArrayLike = 0.0
+    factor_threshold: Setting = 1.0
+    factor_strength: Setting = 0.8
+    beta_shrinkage: Setting = 0.0
+    edge_threshold: Setting = 1.0
+    edge_scale: Setting = 1.0
+    variance_shrinkage: Setting = 0.0
+    decay: Setting = 0.0
+    variance_decay: Setting = 0.0
+    damping: Setting = 0.0
 
 
 LEAST = Shrinkage(0.1, 0.0, -1.0, 0.0, 0.0, -1.0, -5.0, -5.0, -1.0)

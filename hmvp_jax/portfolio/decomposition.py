@@ -36,8 +36,8 @@ def decompose_variance(
 ) -> Decomposition:
     """Split the minimum-variance portfolio's variance by level, cluster, asset and factor.
 
-    A cluster's share is the risk that its interior nodes add once the lower levels are known.
-    With no factors or constraints these are the shares of Theorem 3.4.
+    Levels 0 to l hold the risk that the positions on those levels would have if the higher levels
+    hedged them perfectly. With no factors or constraints these are the shares of Theorem 3.4.
 
     Example:
         >>> import numpy as np, hmvp_jax as hmvp

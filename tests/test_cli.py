@@ -1,0 +1,236 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import dense_weights, random_covariance
+from typer.testing import CliRunner
+
+import hmvp_jax as hmvp
+from hmvp_jax.cli.main import app
+
+COMMAND = [sys.executable, "-m", "hmvp_jax"]
+MARKET = hmvp.simulate_market(assets=12, periods=200)
+NAMES = list(MARKET.returns)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # JAX would keep the cache for the rest of the process. A subprocess tests it.
+    monkeypatch.setattr("hmvp_jax.cli.runtime._use_compilation_cache", lambda: None)
+    (100 * (1 + MARKET.returns).cumprod()).to_csv("prices.csv")
+    Path("two.csv").write_text(",A,B\nA,4,1.5\nB,1.5,1\n")
+
+
+def run(line, status=0, **options):
+    result = CliRunner().invoke(app, line.split(), catch_exceptions=False, **options)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def weights(line, **options):
+    return pd.Series(json.loads(run(f"allocate {line} --json", **options).stdout)["weights"])
+
+
+def test_allocate_writes_what_the_library_computes():
+    result = run("allocate prices.csv --window 120 -o weights.csv")
+    written = pd.read_csv("weights.csv")
+    expected = dense_weights(hmvp.estimate_covariance(MARKET.returns[-120:]).to_dense())
+    assert list(written) == ["asset", "weight"]
+    assert list(written.asset) == NAMES
+    assert np.allclose(written.weight, expected, atol=1e-10)
+    assert written.weight.sum() == pytest.approx(1, abs=1e-14)
+    assert all(word in result.stderr for word in ("Read prices", "daily", "last 120"))
+    assert all(word in result.stdout for word in ("sierpinski, level 2", "volatility", "Gross"))
+    assert "Read" not in result.stdout
+
+
+def test_frequency_can_be_overridden():
+    daily, monthly = (
+        json.loads(run(f"allocate prices.csv --window 120 --json {flag}").stdout)["volatility"]
+        for flag in ("", "--frequency monthly")
+    )
+    assert daily / monthly == pytest.approx((252 / 12) ** 0.5)
+
+
+def test_demo_ranks_families():
+    result = run("demo --assets 12 --window 120 --family auto")
+    assert "Simulated" in result.stderr
+    assert "Family 5" in result.stderr
+
+
+def test_constraint_files_are_aligned_by_label():
+    rng = np.random.default_rng(0)
+    covariance = MARKET.returns.cov()
+    covariance.iloc[::-1].to_csv("cov.csv", sep=";", decimal=",")
+    previous, means = pd.Series(rng.dirichlet(np.ones(12)), NAMES), MARKET.returns.mean()
+    (100 * previous[::-1]).map("{}%".format).to_csv("previous.csv", header=False)
+    means[::-1].to_frame().T.to_csv("means.csv", index=False)
+    MARKET.sectors[::-1].rename("sector").rename_axis("ticker").to_excel("sectors.xlsx")
+    Path("limits.csv").write_text("Limits\nsector;min;max\nTech;0,4;\nBank;;10%\n")
+    actual = weights(
+        "cov.csv --long-only --max-weight 0.2 --sectors sectors.xlsx --sector-limits limits.csv "
+        "--previous previous.csv --proportional-cost 1e-5 --quadratic-cost 1e-4 "
+        "--expected-returns means.csv --risk-aversion 20"
+    )
+    expected = hmvp.mean_variance(
+        covariance,
+        means,
+        risk_aversion=20.0,
+        lower=0.0,
+        upper=0.2,
+        linear=hmvp.group_limits(MARKET.sectors, {"Tech": 0.4}, {"Bank": 0.1}),
+        previous=previous,
+        proportional_cost=1e-5,
+        quadratic_cost=1e-4,
+    )
+    assert np.allclose(actual[NAMES], expected.weights, atol=1e-10)
+    assert actual.groupby(MARKET.sectors).sum()["Tech"] > 0.4 - 1e-12
+
+
+def test_a_matrix_is_solved_exactly_and_the_solver_is_named():
+    _, matrix = random_covariance(2)
+    order = np.random.default_rng(0).permutation(15)
+    matrix = matrix[np.ix_(order, order)]
+    for addition, solver in ((0, "hierarchical"), (1e-30, "dense"), (0.5, "dense")):
+        pd.DataFrame(matrix + addition).add_prefix("S").add_prefix("S", axis=0).to_csv("cov.csv")
+        result = json.loads(run("allocate cov.csv --input covariance --json").stdout)
+        assert result["model"]["solver"] == solver
+        assert np.allclose(list(result["weights"].values()), dense_weights(matrix + addition))
+    near = run("allocate cov.csv --approximate --family sierpinski --json")
+    assert 0 < json.loads(near.stdout)["model"]["approximation_error"] < 0.5
+    assert "Approximation error" in near.stderr
+
+
+def test_standard_input():
+    assert weights("-", input=Path("two.csv").read_text()).tolist() == pytest.approx([-0.25, 1.25])
+
+
+def test_names_stay_text():
+    Path("odd.csv").write_text(",=1+1,<b>[red]$x$\n=1+1,4,1.5\n<b>[red]$x$,1.5,1\n")
+    result = run("allocate odd.csv -o weights.csv --report report.html")
+    assert "<b>[red]$x$" in result.stdout
+    assert list(pd.read_csv("weights.csv").asset) == ["'=1+1", "<b>[red]$x$"]
+    assert "<b>" not in Path("report.html").read_text()
+    assert "&lt;b&gt;[red]$x$" in Path("report.html").read_text()
+    kept = weights("odd.csv --previous weights.csv --proportional-cost 9 --max-weight 2")
+    assert kept.tolist() == pytest.approx([-0.25, 1.25])
+
+
+def test_sensitivity_ranks_by_ticker():
+    run("sensitivity two.csv -o ranks.csv")
+    ranks = pd.read_csv("ranks.csv")
+    assert ranks[["kind", "asset"]].to_numpy().tolist() == [
+        ["asset", "B"],
+        ["asset", "A"],
+        ["pair", "A"],
+    ]
+    assert np.allclose(ranks.variance_gradient, [1.25**2, 0.25**2, -2 * 0.25 * 1.25])
+    bumped = np.array([[4, 1.5 + 2e-7], [1.5 + 2e-7, 1]])
+    slope = (np.linalg.inv(bumped).sum() ** -0.5 - 0.875**0.5) / 1e-7
+    assert ranks.volatility_effect[2] == pytest.approx(slope, rel=1e-5)
+
+
+def test_train_then_use_the_model_elsewhere(monkeypatch):
+    monkeypatch.setattr("hmvp_jax.estimation.episodes.MOST_TRAINING", 8)
+    trained = run("train prices.csv --window 120 --horizon 10 --steps 10 -o model.json")
+    assert "Step 10" in trained.stderr
+    assert json.loads(Path("model.json").read_text())["window"] == 120
+
+    shrinkage = hmvp.Shrinkage(decay=2.0)
+    hmvp.save_shrinkage("model.json", shrinkage, window=120, periods_per_year=12)
+    result = run("allocate prices.csv --model model.json --json")
+    expected = hmvp.estimate_covariance(MARKET.returns[-120:], shrinkage=shrinkage).to_dense()
+    assert np.allclose(list(json.loads(result.stdout)["weights"].values()), dense_weights(expected))
+    assert "another frequency" in result.stderr
+
+
+def test_backtest_reports_every_strategy():
+    result = run("backtest prices.csv --window 120 --json -o summary.csv --report report.html")
+    expected = hmvp.backtest(MARKET.returns[1:], 120, 21).summary
+    assert np.allclose(pd.read_csv("summary.csv", index_col=0), expected)
+    assert list(json.loads(result.stdout)["strategies"]) == list(expected.index)
+    assert "ledoit_wolf" in Path("report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("absent.csv", "absent.csv: cannot read"),
+        ("two.csv --input prices", "covariance matrix"),
+        ("two.csv --max-weight 0.3", "sum to 0.6"),
+        ("two.csv --previous other.csv", "lacks B and names unknown C"),
+        ("two.csv --proportional-cost 1", "--previous"),
+        ("two.csv --target-return 1", "--expected-returns"),
+        ("two.csv --max-sector 0.5", "--sectors"),
+        ("two.csv --report two.csv", "also an input"),
+        (". --report prices.csv", "also an input"),
+        ("two.csv --report absent/report.html", "folder does not exist"),
+        ("indefinite.csv", "indefinite at assets A, B"),
+        ("prices.csv --model other.csv", "damaged"),
+        ("prices.csv --frequency often", "--frequency takes"),
+    ],
+)
+def test_an_error_is_short_and_touches_no_file(line, message):
+    Path("other.csv").write_text("asset,weight\nA,0.5\nC,0.5\n")
+    Path("indefinite.csv").write_text(",A,B\nA,1,2\nB,2,1\n")
+    Path("weights.out").write_text("kept")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    result = run(f"allocate {line} -o weights.out", status=1)
+    assert message in result.stderr.splitlines()[-1]
+    assert not result.stdout
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("trouble", "status"), [(OSError(errno.ENOSPC, "No space left"), 1), (KeyboardInterrupt(), 130)]
+)
+def test_trouble_while_writing_leaves_no_partial_file(monkeypatch, trouble, status):
+    def fail(_):
+        raise trouble
+
+    monkeypatch.setattr("os.fsync", fail)
+    run("allocate two.csv -o weights.csv", status)
+    assert sorted(os.listdir()) == ["prices.csv", "two.csv"]
+
+
+def start(line, **environment):
+    pipes = dict.fromkeys(["stdout", "stderr"], subprocess.PIPE)
+    return subprocess.Popen(
+        [*COMMAND, *line.split()], text=True, env=os.environ | environment, **pipes
+    )
+
+
+def test_ctrl_c_is_quiet():
+    with start("backtest prices.csv --window 50 -o summary.csv") as process:
+        process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == -signal.SIGINT
+    assert not Path("summary.csv").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set the Linux way")
+@pytest.mark.parametrize("cache", ["cache", "two.csv"], ids=["with a cache", "without one"])
+def test_a_closed_pipe_is_quiet(cache):
+    with start(
+        "allocate two.csv -o weights.csv", XDG_CACHE_HOME=str(Path(cache).resolve())
+    ) as process:
+        process.stdout.close()
+        assert process.stderr.read().splitlines()[-1] == "Wrote weights.csv"
+    assert np.allclose(pd.read_csv("weights.csv").weight, [-0.25, 1.25])
+    assert any(Path().glob("cache/hmvp-jax/*")) == (cache == "cache")
+
+
+def test_help_does_not_import_jax():
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "allocate" in result.stdout
+    assert " jax\n" not in result.stderr
