@@ -234,3 +234,17 @@ def test_help_does_not_import_jax():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "allocate" in result.stdout
     assert " jax\n" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "A,B\n4,1.5\n1.5,1\n",
+        "A,B\nA,4,1.5\nB,1.5,1\n",
+        "B,A,asset\n1.5,4,A\n1,1.5,B\n",
+        "Risk\n;A;B;note\n;%;%;\nb;1,5;1;x\na;4;1.5;y\nTotal;5,5;2,5;\n",
+    ],
+)
+def test_a_matrix_is_recognised_however_it_is_laid_out(text):
+    Path("cov.csv").write_text(text)
+    assert weights("cov.csv").to_dict() == pytest.approx({"A": -0.25, "B": 1.25})

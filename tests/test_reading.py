@@ -44,7 +44,7 @@ BARS = pd.concat({"Close": PRICES + 5, "Adj Close": PRICES, "Volume": PRICES * 7
 SAME_AS_CLEAN = {
     "newest first": PRICES[::-1].to_csv(),
     "unsorted, with a repeat that agrees": PRICES.iloc[[1, 0, 2, 1]].to_csv(),
-    "titles, empty rows and a footer": f"Prices, daily\nAs of,2024-02-01\n\n{CLEAN},,\nSource: us\n",
+    "titles, empty rows and a footer": f"Prices, day\nAs of,2024-02-01\n\n{CLEAN},,\nSource: us\n",
     "a summary row": CLEAN + "Average,103,44.7\n",
     "repeated headings": CLEAN.replace("2024-01-17", "Date,A,B\n2024-01-17"),
     "a row of units": CLEAN.replace("B\n", "B\n,USD,USD\n"),
@@ -76,6 +76,8 @@ SAME_AS_CLEAN = {
     "a zip of assets": zipped(**{name: BARS.xs(name, axis=1, level=1).to_csv() for name in PRICES}),
     "returns": "Date,A,B\n2024-01-16,0.1,-0.2\n2024-01-17,-0.1,0.1\n".replace("Date", "date"),
     "percent signs": "Datum;A;B\n16.01.2024;10,0 %;−20,0 %\n17.01.2024;(10,0 %);10,0 %\n",
+    "trailing minus": "Date,A,B\n2024-01-16,10,20-\n2024-01-17,10-,10\n",
+    "full-width digits": CLEAN.replace("110", "１１０"),
     "percent": "Date,A,B\n2024-01-16,10,-20\n2024-01-17,-10,10\n",
 }
 

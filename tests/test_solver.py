@@ -168,3 +168,18 @@ def test_weights_ignore_scale_and_follow_a_permutation(seed, order, exponent, lo
     assert np.allclose(
         moved, np.asarray(hmvp.min_variance(matrix, **bounds).weights)[order], atol=1e-11
     )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_many_sizes_do_not_exhaust_the_memory_mappings(tmp_path):
+    code = f"""
+import pathlib, numpy as np, hmvp_jax as hmvp, hmvp_jax.compilation as guard
+def mappings(size):
+    assert np.allclose(hmvp.min_variance(np.eye(size)).weights, 1 / size)
+    return guard._MAPPINGS.read_text().count("\\n")
+start, one_more = mappings(2), mappings(3)
+guard._MOST_MAPPINGS = pathlib.Path({str(tmp_path / "limit")!r})
+guard._MOST_MAPPINGS.write_text(str(one_more))
+print((max(map(mappings, range(4, 16))) - start) / (one_more - start))
+"""
+    assert float(run_python(code).stdout) < 6

@@ -8,6 +8,7 @@ from hmvp_jax.cli.inputs import History, read_constraints
 from hmvp_jax.cli.options import Bounds, Goal, Limits, Modelling, Reading
 from hmvp_jax.cli.risk_model import RiskModel, from_history, read_risk_model
 from hmvp_jax.cli.terminal import Rows, Terminal
+from hmvp_jax.covariance.factor import FactorCovariance
 from hmvp_jax.data.output import to_csv
 from hmvp_jax.data.simulated import simulate_market
 from hmvp_jax.errors import InputError
@@ -16,6 +17,10 @@ from hmvp_jax.portfolio.optimise import mean_variance, min_variance
 from hmvp_jax.portfolio.result import Portfolio, Status
 
 PRINTED_POSITIONS, REPORTED_POSITIONS = 10, 20
+OPTIMISM = (
+    "The forecast comes from the data that chose the weights, so it tends to be too low, "
+    "most of all with short positions. A backtest shows by how much"
+)
 
 
 def run_demo(
@@ -100,10 +105,9 @@ def _positions(model: RiskModel, portfolio: Portfolio) -> Rows:
 
 
 def _mandate(arguments: dict[str, Any]) -> str:
-    numbers = [
-        f"{name.replace('_', ' ')} {v:g}" for name, v in arguments.items() if isinstance(v, float)
-    ]
-    return f"Constraints: {', '.join(numbers + ['sector limits'] * ('linear' in arguments)) or 'budget 1'}"
+    numbers = {"budget": 1.0} | {k: v for k, v in arguments.items() if isinstance(v, float)}
+    parts = [f"{name.replace('_', ' ')} {value:g}" for name, value in numbers.items()]
+    return f"Constraints: {', '.join(parts + ['sector limits'] * ('linear' in arguments))}"
 
 
 def _page(
@@ -116,6 +120,8 @@ def _page(
     table = [["Asset", *headings[1:]], *rows]
     text = "A share of risk is the part of the portfolio's variance that comes from that position."
     sections = [Section("Largest positions", text, table=table[: 1 + REPORTED_POSITIONS])]
+    if isinstance(model.covariance, FactorCovariance):
+        notes = [*notes, OPTIMISM]
     if model.fit:
         parts = decompose(model.covariance, portfolio)
         drawing = picture(
@@ -124,8 +130,8 @@ def _page(
         sections += [
             Section(
                 "The portfolio on its hierarchy",
-                f"The model is {model.describe()}. Assets that move together, beyond any common "
-                "factors, sit side by side; thicker lines are stronger ties.",
+                f"The model is {model.describe()}. Assets whose moves are related, beyond any "
+                "common factors, sit side by side; thicker lines are stronger ties.",
                 drawing,
             ),
             Section(

@@ -81,7 +81,7 @@ def _page(facts: dict[str, str], table: Rows, test: Backtest, notes: list[str]) 
         ),
         Section(
             "Growth",
-            "hmvp is factors plus a hierarchy, and factors_diagonal the same without the hierarchy. "
+            "hmvp is factors plus a hierarchy, and factors_diagonal the factors alone. "
             "qis and ledoit_wolf shrink the sample covariance; hrp is hierarchical risk parity. "
             "All but equal_weight aim at low risk, not at high return.",
             picture(lambda ax: plot_backtest(test, ax=ax), 8.5, 4.2),

@@ -97,7 +97,8 @@ Horizon = Annotated[int | None, _model("Periods between rebalances.", min=1)]
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of a command's dataclass parameters as options of its own."""
     own = inspect.signature(command).parameters
-    groups = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    types: dict[str, Any] = {name: parameter.annotation for name, parameter in own.items()}
+    groups = {name: types[name] for name in own if is_dataclass(own[name].annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @wraps(command)

@@ -101,7 +101,8 @@ def _from_matrix(
     table: pd.DataFrame = read_covariance(source, reading.sheet, reading.decimal)
     terminal.note(f"Read a covariance matrix of {len(table)} assets from {source.name}")
     dense, matrix, frequency = as_covariance(table), table.to_numpy(), given_frequency(reading)
-    if approximately or not np.array_equal(matrix, matrix.T) or not (matrix.diagonal() > 0).all():
+    plain = np.isfinite(matrix).all() and (matrix == matrix.T).all() and matrix.diagonal().min() > 0
+    if approximately or not plain:
         dense.factorise()  # Any flaw is then reported by the assets' names.
     if not approximately:
         covariance, fit = exact_form(matrix, family) or (dense, None)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from hmvp_jax.arrays import as_floats, check_shape, is_concrete, nan_unless
+from hmvp_jax.compilation import make_room_to_compile
 from hmvp_jax.covariance.lanes import in_lanes
 from hmvp_jax.errors import InputError, Labels, NotPositiveDefiniteError, name_assets
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
@@ -66,7 +67,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def _pairs(self) -> Array:
-        """The (pairs, 2) assets with a covariance of their own. ``n_assets`` marks an empty slot."""
+        """The (pairs, 2) assets that have a covariance. ``n_assets`` marks an empty slot."""
 
     @abstractmethod
     def _shares(self, weights: Array) -> list[Array]:
@@ -151,6 +152,7 @@ class Factorisation(NamedTuple):
 @jax.jit
 def factorise(covariance: Covariance) -> Factorisation:
     """Factorise, and leave the verdict to the caller."""
+    make_room_to_compile()
     check_single(covariance)
     constant = jax.lax.stop_gradient(covariance)
     factors = constant._decompose()

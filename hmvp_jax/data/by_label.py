@@ -108,7 +108,7 @@ def _rows_by_asset(cells: Cells, assets: list[str], numeric: bool) -> tuple[list
     rows = [
         i
         for i, name in enumerate(labels)
-        if name in known or (filled[i] and name.lower() != "total")
+        if name in known or (filled[i] and not means(name, "total"))
     ]
     # Headings and titles are the leading rows that name no asset and hold no value like the rest.
     first = next((i for i in rows if labels[i] in known), len(labels))

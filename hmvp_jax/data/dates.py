@@ -16,7 +16,8 @@ _TIME = re.compile(
     r"\s*(?:z|utc|gmt|[a-z]{1,3}t)?(?:([-+]\d\d):?(\d\d)?)?\s*(?:[a-z]+/[a-z_]+)?$"
 )
 _SHAPE = re.compile(
-    r"\d{1,4}\s*[-/.年월년 ]\s*\d{1,2}\s*[-/.月월 ]\s*\d{1,4}[.日일]?|\d{4}[-/m年]\d{1,2}月?|\d{1,2}[-/]\d{4}"
+    r"\d{1,4}\s*[-/.年월년 ]\s*\d{1,2}\s*[-/.月월 ]\s*\d{1,4}[.日일]?"
+    r"|\d{4}[-/m年]\d{1,2}月?|\d{1,2}[-/]\d{4}"
 )
 _EXCEL_EPOCH, _UNIX_EPOCH = datetime(1899, 12, 30), datetime(1970, 1, 1)
 _ORDINALS = re.compile(r"(?<=\d)(st|nd|rd|th)\b")

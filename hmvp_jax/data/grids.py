@@ -2,6 +2,8 @@
 
 import csv
 import io
+import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -20,6 +22,7 @@ from hmvp_jax.limits import MAX_TABLE_CELLS, check_limit
 # Everything stays text until its role is known, so that tickers like NA and 0700 survive.
 Cells = NDArray[Any]
 TEXT = np.dtypes.StringDType()
+_STRAY_BYTE = "[\udc80-\udcff]"
 
 
 class Grid(NamedTuple):
@@ -78,7 +81,7 @@ def _decode(content: bytes) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        text = content.decode(_legacy_encoding(content), errors="replace")
+        text = _decode_legacy(content)
     if "\0" in text.rstrip("\0") or text.lstrip()[:5].lower() in (
         "<!doc",
         "<html",
@@ -86,17 +89,21 @@ def _decode(content: bytes) -> str:
         "%pdf-",
     ):
         raise InputError("this is not a CSV, Excel or Parquet file.")
-    return text.rstrip("\0")
+    return unicodedata.normalize("NFC", text.rstrip("\0"))
 
 
-def _legacy_encoding(content: bytes) -> str:
-    """Lone accents in ASCII are too little to guess from, and are nearly always Western."""
-    foreign = np.frombuffer(content[:100_000], np.uint8) > 127
-    if not (foreign[:-2] & foreign[1:-1] & foreign[2:]).any():
-        return "cp1252"
-    lines = [line for line in content[:100_000].splitlines() if not line.isascii()]
-    guess = charset_normalizer.from_bytes(b"\n".join(lines)).best()
-    return guess.encoding if guess else "cp1252"
+def _decode_legacy(content: bytes) -> str:
+    """Lone stray bytes are too little to guess from, and are nearly always Western accents."""
+    text = content.decode("utf-8-sig", errors="surrogateescape")
+    if re.search(f"{_STRAY_BYTE}{{3}}", text[:100_000]):
+        lines = [line for line in content[:100_000].splitlines() if not line.isascii()]
+        if guess := charset_normalizer.from_bytes(b"\n".join(lines)).best():
+            return content.decode(guess.encoding, errors="replace")
+    return re.sub(
+        _STRAY_BYTE,
+        lambda m: m[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
+        text,
+    )
 
 
 def _delimited(text: str) -> Grid:

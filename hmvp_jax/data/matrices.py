@@ -1,16 +1,21 @@
 """Read a covariance matrix from a file."""
 
 import warnings
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.data.grids import Cells, Grid, pick_sheets, read_grids
-from hmvp_jax.data.numbers import is_missing, is_number, parse_numbers
+from hmvp_jax.data.grids import TEXT, Cells, Grid, pick_sheets, read_grids
+from hmvp_jax.data.numbers import is_number, parse_numbers
 from hmvp_jax.data.sources import Source, naming
+from hmvp_jax.data.vocabulary import means
 from hmvp_jax.errors import HmvpWarning, InputError, listing
 from hmvp_jax.labels import check_unique, positions
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
+
+SEARCHED_ROWS = 30  # Titles and notes above the headings.
 
 
 class CovarianceGiven(InputError):
@@ -19,9 +24,20 @@ class CovarianceGiven(InputError):
     source: Source  # Kept, since standard input cannot be read twice.
 
 
+class _Square(NamedTuple):
+    rows: list[str]
+    columns: list[str]
+    body: Cells
+
+
 def is_matrix(grid: Grid) -> bool:
-    """Whether some row names the same things as the first column does below it."""
-    return _heading_row(grid.cells) is not None
+    """Whether rows and columns have the same labels, or unlabelled numbers mirror each other."""
+    if len(grid.cells) > 2 * grid.cells.shape[1] + SEARCHED_ROWS:
+        return False
+    if _labelled(grid.cells):
+        return True
+    square = _unlabelled(grid.cells)
+    return bool(square and len(square.body) > 1 and (square.body == square.body.T).mean() > 0.9)
 
 
 def read_covariance(
@@ -33,48 +49,56 @@ def read_covariance(
         grids = [grid for grid in grids if is_matrix(grid)] or grids
         if len(grids) > 1:
             raise InputError(f"pick a sheet with --sheet: {listing(g.sheet for g in grids)}.")
-        rows, columns, body = _labels_and_body(grids[0].cells)
+        if not (square := _labelled(grids[0].cells) or _unlabelled(grids[0].cells)):
+            raise InputError("a covariance needs the same labels on its rows and its columns.")
+        rows, columns, body = square
         check_limit(len(columns), MAX_DENSE_ASSETS, "assets for a dense matrix")
         check_unique("the heading row", columns)
-        body = body[positions("the first column", rows, columns)]
+        body = body[positions("the column of labels", rows, columns)]
 
         def describe(i: int, j: int) -> str:
             return f"the entry for {columns[i]} and {columns[j]}"
 
         values = parse_numbers(body, describe, decimal, grids[0].separator).values
     if len(values) > 1 and np.all(values.diagonal() == 1):
-        message = f"{source.name}: every variance is 1. If these are correlations, the weights ignore volatility."
-        warnings.warn(message, HmvpWarning, stacklevel=2)
+        message = "every variance is 1. If these are correlations, the weights ignore volatility."
+        warnings.warn(f"{source.name}: {message}", HmvpWarning, stacklevel=2)
     return pd.DataFrame(values, columns, columns)
 
 
-def _names(row: Cells) -> list[str]:
-    """A heading row's labels. R leaves out the corner cell, so they may start in column 0."""
-    return (row[:-1] if row[0] and not row[-1] else row[1:]).tolist()
-
-
-def _heading_row(cells: Cells) -> int | None:
-    for row in range(min(len(cells), 30)):
-        names = _names(cells[row])
-        if names and all(names) and set(names) == set(cells[row + 1 :, 0][: len(names)].tolist()):
-            return row
+def _labelled(cells: Cells) -> _Square | None:
+    for row, key in product(range(min(len(cells), SEARCHED_ROWS)), (0, 1, -1)):
+        headings, below = cells[row].tolist(), cells[row + 1 :]
+        if len(headings) < 2:
+            return None
+        if key == 0 and headings[0] and not headings[-1]:
+            headings = ["", *headings[:-1]]  # R leaves out the corner cell.
+        key %= len(headings)
+        spelling = {name.lower(): name for k, name in enumerate(headings) if name and k != key}
+        labels = [spelling.get(label.lower(), label) for label in below[:, key].tolist()]
+        shared = list(set(labels) & set(spelling.values()))
+        # Numbers can be tickers, but equal numbers are more often a coincidence.
+        wordy = shared and not is_number(np.array(shared, TEXT)).all()
+        whole = key == 0 and len(shared) == len(headings) - 1 and all(map(str.isdigit, shared))
+        if not (whole or (wordy and 2 * len(shared) >= len(spelling))):
+            continue
+        numbers = is_number(below)
+        numbers[:, key] = False
+        rows = [i for i, label in enumerate(labels) if label in shared or numbers[i].any()]
+        rows = [i for i in rows if labels[i] in shared or not means(labels[i], "total")]
+        columns = [k for k, name in enumerate(headings) if name in shared or numbers[:, k].any()]
+        columns = [k for k in columns if k != key]
+        body = below[np.ix_(rows, columns)]
+        return _Square([labels[i] for i in rows], [headings[k] for k in columns], body)
     return None
 
 
-def _labels_and_body(cells: Cells) -> tuple[list[str], list[str], Cells]:
-    if (row := _heading_row(cells)) is not None:
-        names = _names(cells[row])
-        below = cells[row + 1 :]
-        # Lines of numbers after the last asset would be rows that were silently left out.
-        body = below[(np.arange(len(below)) < len(names)) | is_number(below[:, 1:9]).all(axis=1)]
-        return body[:, 0].tolist(), names, body[:, 1:]
+def _unlabelled(cells: Cells) -> _Square | None:
+    """A square of numbers, under a row of headings or none."""
     cells = cells[2 * (cells != "").sum(axis=1) > cells.shape[1]]
-    height, width = cells.shape
-    if height == width + 1:
-        return cells[0].tolist(), cells[0].tolist(), cells[1:]
-    if height == width and (is_number(cells[0]) & ~is_missing(cells[0])).all():
-        numbered = [str(i + 1) for i in range(width)]
-        return numbered, numbered, cells
-    if height == width:
-        return cells[1:, 0].tolist(), _names(cells[0]), cells[1:, 1:]
-    raise InputError(f"a covariance matrix is square, but this table is {height} by {width} cells.")
+    cells = cells[:, (cells[1:] != "").any(axis=0)] if len(cells) > 1 else cells
+    size = cells.shape[1]
+    if len(cells) not in (size, size + 1) or not is_number(cells[-size:, 0]).all():
+        return None
+    names = cells[0].tolist() if len(cells) > size else [str(i + 1) for i in range(size)]
+    return _Square(names, names, cells[-size:])

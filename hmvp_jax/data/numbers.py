@@ -1,7 +1,7 @@
 """From text cells to numbers, under one decimal convention for the whole table."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 from hmvp_jax.data.grids import Cells
 from hmvp_jax.errors import InputError
 
+Flags = Any  # Boolean arrays. NumPy types their `any(axis=...)` as possibly a scalar.
+
 _MISSING = (
     r"|[-–—.?]+|n[./]?[ad]\.?|nan|nat|null|none|nil|<na>|missing|k\.a\.|\\n"
     r"|#(?:n/a.*|na|nv|n/d|null!|value!|ref!|num!|div/0!|name\?|wert!)"
 )
 _SENTINELS = (-99.99, -999.0)
 _CURRENCY = r"(?:US|R|HK|A|C)?\$|[€£¥₹₩₽₺]|zł|kr\.?|USD|EUR|GBP|CHF|PLN|JPY"
+_UNGROUPED = r"[-+]?\d*[.,]?\d+(?:e[-+]?\d+)?"
 _GROUPING = "[ \xa0\u202f\u2009'’]"
 
 
@@ -43,16 +46,18 @@ def _matches(text: pd.Series, pattern: str) -> NDArray[np.bool_]:
 
 def _bare(text: pd.Series) -> pd.Series:
     """Without currency, percent signs or spaces, and with every spelling of minus as ``-``."""
+    if not _matches(text, "[ -~]*").all():
+        text = text.str.normalize("NFKC")  # Full-width digits, for one.
     text = text.str.replace(f"{_CURRENCY}|%|{_GROUPING}", "", regex=True)
     text = text.str.replace("[−–]", "-", regex=True)
     return text.str.replace(r"^\((.+)\)$|^([\d.,]+)-$", r"-\1\2", regex=True)
 
 
-def is_missing(cells: Cells) -> NDArray[np.bool_]:
+def is_missing(cells: Cells) -> Flags:
     return _matches(_series(cells), _MISSING).reshape(cells.shape)
 
 
-def is_number(cells: Cells) -> NDArray[np.bool_]:
+def is_number(cells: Cells) -> Flags:
     """Under either convention."""
     bare = _bare(_series(cells))
     return (_matches(bare, _grammar(".")) | _matches(bare, _grammar(","))).reshape(cells.shape)
@@ -69,8 +74,10 @@ def parse_numbers(
     present = np.flatnonzero(~_matches(text, _MISSING))
     text = text.iloc[present]
     percent = text.str.contains("%", regex=False).to_numpy(bool)
-    if not _matches(text, r"[-+.,e\d]+").all():
+    if not _matches(text, _UNGROUPED).all():
         text = _bare(text)
+    if decimal is None and _mixes_marks(text):
+        text = text.str.replace(".", ",", regex=False)
     fits = {mark: _matches(text, _grammar(mark)) for mark in decimal or ".,"}
     decimal = max(fits, key=lambda mark: int(fits[mark].sum()))
     if not fits[decimal].all():
@@ -87,6 +94,13 @@ def parse_numbers(
     values[present] = np.where(np.isin(numbers, _SENTINELS), np.nan, numbers / 100.0**percent)
     signs[present] = percent
     return Numbers(values.reshape(cells.shape), signs.reshape(cells.shape), decimal)
+
+
+def _mixes_marks(text: pd.Series) -> bool:
+    """Whether both marks occur, and neither could be between thousands."""
+    both = all(text.str.contains(mark, regex=False).any() for mark in ",.")
+    grouped = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+    return both and bool((_matches(text, _UNGROUPED) & ~_matches(text, grouped)).all())
 
 
 def _convert(text: pd.Series, decimal: str) -> NDArray[np.float64]:

@@ -53,9 +53,9 @@ def read_panel(paths: Paths, choices: Choices) -> Panel:
 
 def _panels(source: Source, choices: Choices) -> list[Panel]:
     grids = pick_sheets(read_grids(source), choices.sheet)
-    if len(grids) == 1 and is_matrix(grids[0]):
+    if any(map(is_matrix, grids)) and not any(map(_has_dates, grids)):
         error = CovarianceGiven(
-            "its rows and columns have the same labels, so it is a covariance matrix, "
+            "its rows and columns match, so it is a covariance matrix, "
             "not prices or returns. Use `hmvp allocate --input covariance`."
         )
         error.source = source
@@ -83,6 +83,10 @@ def _panels(source: Source, choices: Choices) -> list[Panel]:
     if any(panel.values.shape[1] > 1 for panel in panels):
         raise InputError(f"its sheets differ in layout. Pick one with --sheet: {listing(names)}.")
     return panels
+
+
+def _has_dates(grid: Grid) -> bool:
+    return not is_matrix(grid) and any(table.dates is not None for table in find_tables(grid))
 
 
 def _rank_of_sheet(name: str) -> int:

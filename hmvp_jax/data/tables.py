@@ -104,8 +104,8 @@ def _blocks(
     cells: Cells, others: Cells, is_data: NDArray[np.bool_], lines: Rows
 ) -> list[tuple[Rows, Rows, list[int]]]:
     """Each table's rows above, its data rows, and the lines skipped inside or after it."""
-    data = np.flatnonzero(is_data)
-    if not len(data):
+    data = np.flatnonzero(is_data).tolist()
+    if not data:
         return []
     blocks: list[tuple[Rows, list[int], list[int]]] = [(np.arange(data[0]), [data[0]], [])]
     for last, row in pairwise(data):

@@ -28,6 +28,7 @@ _WORDS = {
         날짜""",
     "asset": """symbol symbols ticker tickers tic asset assets name stock security instrument code
         id isin ric permno fund company symbole simbolo activo ativo titel wertpapier 代码""",
+    "total": "total totals sum average summe gesamt somme totale",
     "group": "sector sectors gicssector group industry sektor secteur setor settore branche",
     "lower": "lower min minimum floor minweight",
     "upper": "upper max maximum cap limit maxweight",
@@ -37,11 +38,21 @@ WORDS = {meaning: frozenset(words.split()) for meaning, words in _WORDS.items()}
 PRICE_FIELDS = ("adjusted", "close", "price", "return")  # In order of preference.
 FIELDS = (*PRICE_FIELDS, "volume", "other")
 
-_MONTHS = """jan ene gen sty янв oca | feb fev lut фев sub | mar mrz mrt maa мар | apr avr abr kwi апр nis
-    | may mai mag mei maj мая май | jun juin giu cze июн haz | jul juil lug lip июл tem
-    | aug aou ago sie авг agu | sep set wrz сен eyl | oct okt out ott paz окт eki | nov lis ноя kas
-    | dec dez dic gru дек ara"""
-_MONTH_OF = {p: m for m, group in enumerate(_MONTHS.split("|"), 1) for p in group.split()}
+_MONTHS = (
+    "jan ene gen sty янв oca",
+    "feb fev lut фев sub",
+    "mar mrz mrt maa мар",
+    "apr avr abr kwi апр nis",
+    "may mai mag mei maj мая май",
+    "jun juin giu cze июн haz",
+    "jul juil lug lip июл tem",
+    "aug aou ago sie авг agu",
+    "sep set wrz сен eyl",
+    "oct okt out ott paz окт eki",
+    "nov lis ноя kas",
+    "dec dez dic gru дек ara",
+)
+_MONTH_OF = {start: month for month, starts in enumerate(_MONTHS, 1) for start in starts.split()}
 
 
 def plain(text: str) -> str:

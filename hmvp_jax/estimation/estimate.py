@@ -153,7 +153,7 @@ def _fit_and_place(
 
 
 def _credible(correlations: Any, noise: Array) -> Any:
-    """Removing principal components itself makes correlations negative, so those need more proof."""
+    """Removing components makes correlations negative by itself, so those need more proof."""
     return correlations - correlations.clip(-noise, 0)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import dot
+from hmvp_jax.compilation import make_room_to_compile
 from hmvp_jax.estimation.screening import flaws
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
 from hmvp_jax.estimation.spectrum import principal_components
@@ -37,6 +38,7 @@ def factor_capacity(periods: int, assets: int) -> int:
 
 @partial(jax.jit, static_argnames="capacity")
 def fit_factors(returns: Array, shrinkage: Shrinkage, capacity: int) -> FactorFit:
+    make_room_to_compile()
     settings = jax.tree.map(lambda x: jnp.asarray(x, returns.dtype), in_range(shrinkage))
     excluded = flaws(jax.lax.stop_gradient(returns)).any(axis=0)
     observed = ~jnp.isnan(returns) & ~excluded

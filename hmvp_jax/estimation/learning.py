@@ -27,6 +27,8 @@ from hmvp_jax.portfolio.tiling import map_on_mesh
 # How far each setting moves for a unit step, so that one learning rate suits them all.
 STEP_SIZES = Shrinkage(1.0, 0.5, 0.5, 1.0, 1.0, 0.5, 2.0, 4.0, 0.5)
 VALIDATE_EVERY, PATIENCE = 10, 5
+# A normal prior on the steps taken from the default, which restrains short histories the most.
+PRIOR_SPREAD = 0.25
 
 
 class TrainingStep(NamedTuple):
@@ -103,7 +105,12 @@ def learn_shrinkage(
         _usable(episodes, losses(offsets, episodes)) for episodes in placed
     )
 
-    optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(learning_rate))
+    periods = np.ptp(training.ends[:, -1]) + horizon
+    optimiser = optax.chain(
+        optax.clip_by_global_norm(1.0),
+        optax.add_decayed_weights(2 / (periods * PRIOR_SPREAD**2)),
+        optax.adam(learning_rate),
+    )
     state, rng = optimiser.init(offsets), np.random.default_rng(seed)
     best_loss, best_step = 1.0, 0
     for step in range(1, steps + 1):
@@ -115,7 +122,7 @@ def learn_shrinkage(
                 f"ending at periods {sorted(training.ends[rows, -1].tolist())}. "
                 "Lower the learning rate, or use float64."
             )
-        updates, state = optimiser.update(gradient, state)
+        updates, state = optimiser.update(gradient, state, offsets)
         offsets = optax.apply_updates(offsets, updates)
 
         held_out_loss = None
@@ -155,7 +162,7 @@ def _usable(episodes: Episodes, losses: np.ndarray) -> tuple[Episodes, np.ndarra
 def _episode_loss(episode: Episodes, shrinkage: Shrinkage, problem: Any, task: _Task) -> Array:
     returns, bounds, turnover_penalty = problem
 
-    def allocate(end: Array, nodes: Any) -> Array:
+    def allocate(end: Any, nodes: Any) -> Array:
         past = jax.lax.dynamic_slice_in_dim(returns, end - task.window, task.window)
         covariance, _ = estimate(past, shrinkage, HierarchyFit(task.hierarchy, nodes, 0.0, 0.0))
         return min_variance(covariance, **bounds).weights

@@ -142,7 +142,7 @@ def backtest(
     starts, excluded = range(window, len(values), horizon), []
     for done, start in enumerate(starts, 1):
         past = _expanded(values[:start], window) if expanding else values[start - window : start]
-        excluded.append(np.asarray(flaws(past)).any(axis=0))
+        excluded.append(np.asarray(flaws(past).any(axis=0)))
         for account in accounts.values():
             account.advance(past, ~excluded[-1], values[start : start + horizon], cost, drift)
         if on_rebalance:

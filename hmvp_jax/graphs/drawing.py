@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from hmvp_jax.graphs.family import Family, reduced_family
 from hmvp_jax.graphs.hierarchy import Hierarchy, cluster_nodes
 
-Points = NDArray[np.complex128]
+Points = NDArray[np.complexfloating]
 
 
 def node_positions(hierarchy: Hierarchy) -> Points:

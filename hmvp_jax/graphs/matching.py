@@ -16,11 +16,11 @@ def match(hierarchy: Hierarchy, edges: Indices) -> Indices | None:
     choice, one pair is given a colour of its own, and a wrong choice is undone.
     """
     size = hierarchy.n_nodes
-    degrees = [np.sort(np.bincount(e.ravel(), minlength=size)) for e in (edges, hierarchy.edges)]
-    if not np.array_equal(*degrees):
+    ours, theirs = (np.bincount(e.ravel(), minlength=size) for e in (edges, hierarchy.edges))
+    if not np.array_equal(np.sort(ours), np.sort(theirs)):
         return None
     neighbours = neighbour_table(2 * size, np.concatenate([edges, hierarchy.edges + size]))
-    pending = [iter([np.zeros(2 * size, np.intp)])]
+    pending: list[Iterator[Indices]] = [iter([np.zeros(2 * size, np.intp)])]
     for _ in range(MAX_GUESSES):
         while pending and (guess := next(pending[-1], None)) is None:
             pending.pop()

@@ -41,8 +41,8 @@ def min_variance_batch(
 
     Args:
         covariances: A covariance built under ``jax.vmap``, or a (batch, assets, assets) array.
-        mesh: Devices to share the batch among. It need not divide evenly. By default, the
-            mesh that the inputs are sharded on; for plain arrays outside ``jit``, all local devices.
+        mesh: Devices to share the batch among; it need not divide evenly. By default, the mesh
+            that the inputs are on, or for plain arrays outside ``jit`` all local devices.
         tile: Portfolios solved at a time on each device. By default, chosen for the device.
         constraints: As for ``min_variance``. Each is shared, or has a leading batch axis.
 

@@ -78,9 +78,8 @@ def _step(p: Program, now: Iterate) -> Iterate:
     moved = [x + length * dx for x, dx in zip(now[:4], steps, strict=True)]
     infeasible = proves_infeasible(p, multipliers) | proves_infeasible(p, moved[1])
     sound = jnp.stack([jnp.isfinite(x).all() for x in moved]).all()
-    following = Iterate(*moved, length, infeasible)  # type: ignore[call-arg]
-    kept: Iterate = jax.tree.map(lambda new, old: jnp.where(sound, new, old), following, now)
-    return kept
+    following = Iterate._make([*moved, length, infeasible])
+    return jax.tree.map(lambda new, old: jnp.where(sound, new, old), following, now)
 
 
 def _direction(p: Program, now: Iterate, give: Array, pull: Array) -> tuple[Array, Array]:

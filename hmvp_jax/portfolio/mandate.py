@@ -105,16 +105,17 @@ def _fit(covariance: Covariance, name: str, value: Any, shape: tuple[int, ...]) 
 def _stack_rows(covariance: Covariance, parts: Sequence[LinearConstraints]) -> dict[str, Array]:
     pieces: dict[str, list[Array]] = {"rows": [], "row_lower": [], "row_upper": []}
     for part in parts:
-        matrix = jnp.atleast_2d(*as_floats(align("linear", part.matrix, covariance.labels)))
+        matrix = jnp.atleast_2d(as_floats(align("linear", part.matrix, covariance.labels))[0])
         count = matrix.shape[-2]
         pieces["rows"].append(_fit(covariance, "matrix", matrix, (count, covariance.n_assets)))
         pieces["row_lower"].append(_fit(covariance, "linear.lower", part.lower, (count,)))
         pieces["row_upper"].append(_fit(covariance, "linear.upper", part.upper, (count,)))
 
-    def stack(arrays: list[Array], rank: int) -> Array:
-        batch = max(array.shape[:-rank] for array in arrays)
-        return jnp.concat(
-            [jnp.broadcast_to(a, batch + a.shape[-rank:]) for a in arrays], axis=-rank
-        )
+    return {name: _stack(arrays, RANKS[name]) for name, arrays in pieces.items() if arrays}
 
-    return {name: stack(arrays, RANKS[name]) for name, arrays in pieces.items() if arrays}
+
+def _stack(arrays: list[Array], rank: int) -> Array:
+    """Join along the rows. If one part has a batch axis, all get it."""
+    batch = jnp.broadcast_shapes(*(array.shape[:-rank] for array in arrays))
+    widened = [jnp.broadcast_to(array, batch + array.shape[-rank:]) for array in arrays]
+    return jnp.concatenate(widened, axis=-rank)

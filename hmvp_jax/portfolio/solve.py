@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hmvp_jax.compilation import make_room_to_compile
 from hmvp_jax.covariance import base
 from hmvp_jax.covariance.base import Covariance
 from hmvp_jax.portfolio.constrained import solve_constrained
@@ -20,6 +21,7 @@ from hmvp_jax.portfolio.result import (
 
 @jax.jit
 def solve_portfolio(covariance: Covariance, mandate: Mandate) -> Portfolio:
+    make_room_to_compile()
     if mandate.only_budget:
         return void_if_failed(_closed_form(covariance, mandate.budget))
     return void_if_failed(solve_constrained(covariance, mandate))

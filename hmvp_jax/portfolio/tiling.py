@@ -39,7 +39,7 @@ def _map_overlapping(function: Callable[[Any], Any], batch: Any, tile: int) -> A
         put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(put, results, run_tile(start)), None
 
-    starts = np.minimum(np.arange(0, size, tile), size - tile)
+    starts = jnp.minimum(jnp.arange(0, size, tile), size - tile)
     shapes = jax.eval_shape(run_tile, starts[0])
     empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
     return jax.lax.scan(step, empty, starts)[0]

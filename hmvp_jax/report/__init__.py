@@ -1,4 +1,4 @@
-"""Pictures. Each function draws on the matplotlib axes it is given, or new ones, and returns them."""
+"""Pictures. Each function draws on given or new matplotlib axes, and returns them."""
 
 from hmvp_jax.report.charts import plot_backtest, plot_frontier, plot_training, plot_variance_shares
 from hmvp_jax.report.fractal import plot_portfolio, plot_reduction

@@ -109,7 +109,15 @@ def _draw(ax: Axes, hierarchy: Hierarchy, on_nodes: np.ndarray, on_edges: np.nda
         LineCollection(segments, colors=_by_sign(on_edges), linewidths=widths, alpha=0.45)
     )
     areas = min(0.9 * room, 30) ** 2 * _relative(on_nodes)
-    ax.scatter(*xy.T, s=areas, c=_by_sign(on_nodes), edgecolors="white", linewidths=0.4, zorder=3)
+    ax.scatter(
+        points.real,
+        points.imag,
+        s=areas,
+        c=_by_sign(on_nodes),
+        edgecolors="white",
+        linewidths=0.4,
+        zorder=3,
+    )
     ax.set_aspect("equal")
     ax.margins(0.07)
     ax.set_axis_off()
@@ -125,7 +133,7 @@ def _by_sign(values: np.ndarray) -> list[str]:
 
 
 def _label(ax: Axes, points: Points, weights: np.ndarray, names: list[Any]) -> None:
-    ax.figure.draw_without_rendering()
+    ax.figure.figure.draw_without_rendering()  # Settles the layout, of the outermost figure.
     taken: list[Any] = []
     for asset in np.argsort(-np.abs(weights))[: min(MOST_LABELS, np.count_nonzero(weights))]:
         text = ax.annotate(
