@@ -125,7 +125,7 @@ def test_shadow_prices_are_the_slopes_of_the_optimal_variance():
     rng = np.random.default_rng(0)
     returns, groups = rng.normal(size=15), np.arange(15) % 3
     limits = {"budget": 1.0, "lower": np.zeros(15), "upper": np.full(15, 0.16)}
-    limits |= {"target_return": 0.1, "linear": np.array([0.25, 0.5, 0.5])}
+    limits |= {"target_return": 0.1, "linear": np.array([0.5, 0.2, 0.5])}
 
     def solve(**changes):
         given = limits | changes

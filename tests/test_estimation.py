@@ -141,7 +141,7 @@ def test_gradients_in_the_returns_and_the_settings():
 def test_plain_grad_needs_no_placement():
     returns = jnp.asarray(hmvp.simulate_market(assets=2, periods=3).returns.to_numpy())
     gradient = jax.grad(lambda r: hmvp.estimate_covariance(r).diagonal()[0])(returns)
-    assert np.allclose(gradient[:, 0], returns[:, 0] - returns[:, 0].mean(), rtol=0.02)
+    assert np.allclose(gradient[:, 0], returns[:, 0] - returns[:, 0].mean(), atol=1e-4)
 
 
 def test_a_new_placement_does_not_recompile():

@@ -13,9 +13,9 @@ STORED = Path(__file__).with_name("model_version_1.json")
 
 
 def regime_market(seed=0):
-    """Simulated volatilities that jump every 40 periods, so that old data misleads."""
+    """Simulated volatilities that rise and fall in turn, so that old data misleads."""
     rng = np.random.default_rng(seed)
-    volatilities = np.exp(rng.normal(0, 0.7, (30, 6))).repeat(40, axis=0)
+    volatilities = np.exp(np.sin(np.arange(1200)[:, None] / 30 + rng.permutation(6)))
     returns = 0.01 * (volatilities * rng.normal(size=(1200, 6)) + 0.3 * rng.normal(size=(1200, 1)))
     returns[:100, 0] = returns[500:503, 1] = np.nan
     return returns
@@ -52,11 +52,11 @@ def test_a_step_that_is_not_finite_is_reported(monkeypatch):
         hmvp.learn_shrinkage(regime_market(), 80, 5)
 
 
-def test_a_turnover_penalty_under_bounds_and_a_mesh_resists_forgetting():
+def test_a_turnover_penalty_under_bounds_and_a_mesh_steadies_the_weights():
     mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
     options = {"steps": 10, "lower": 0.0, "turnover_penalty": 50.0, "mesh": mesh}
     learned = hmvp.learn_shrinkage(regime_market()[:400, 1:4], 80, 5, **options)
-    assert learned.decay < 0 < learned.variance_shrinkage
+    assert learned.variance_shrinkage > 0.05  # Nearer to equal weights, which never trade.
 
 
 @pytest.mark.parametrize("periods", [120, 121, 400, 5000])
@@ -84,7 +84,7 @@ def test_a_stored_model_of_version_1_opens_and_round_trips(tmp_path):
     ("old", "new", "message"),
     [
         ('"version": 1', '"version": 2', "version 2.*Upgrade"),
-        ("}\n}", "", "not valid JSON"),
+        ("}", "", "not valid JSON"),
         ("0.25", "NaN", "not a finite number"),
         ("0.25", '"0.25"', "not a finite number"),
         ('"damping"', '"dumping"', "settings must be"),

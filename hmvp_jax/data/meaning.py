@@ -28,6 +28,7 @@ def infer_kind(values: pd.DataFrame) -> str:
             f"{listing(values.columns[signed], 3)} look like returns, but "
             f"{listing(values.columns[~signed], 3)} look like prices. {_ASK_KIND}"
         )
+    values = values.where(values > 0)  # Any other price is refused later, by name.
     jumpy = (values.diff().abs().median() / values.median()).median() > 0.25
     if jumpy or (_near_one(values) and len(values) > 20 and _memory(values) < 0.3):
         raise InputError(
