@@ -71,7 +71,7 @@ def with_superlu(batch):
 def with_sparsax(batch, wrap=lambda weights: weights):
     rows, columns, _ = _triangle(batch)
     # It skips the factorisation of values that it has kept, which would not be a solve.
-    sparsax.set_num_cache_size(0)
+    sparsax.set_num_cache_size(1)
 
     def weights(batch):
         def solve(values):

@@ -113,7 +113,8 @@ def factors() -> str:
 
 
 def one_portfolio(family: str, level: int) -> tuple[list[str], dict[str, float]]:
-    batch = random_batch(family, level, 1)
+    # The peers solve two in turn, since sparsax would not factorise the same values again.
+    batch = random_batch(family, level, 2)
     ours = compiled(
         lambda one: checked(hmvp.min_variance(one)), jax.tree.map(lambda x: x[0], batch)
     )

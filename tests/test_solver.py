@@ -115,10 +115,10 @@ def test_the_program_is_a_scan_that_does_not_grow_with_the_level():
     def program(level):
         return str(jax.make_jaxpr(hmvp.min_variance)(random_covariance(level)[0]))
 
-    small, large = program(5), program(7)
+    small, large = program(6), program(8)
     assert small.count("scan[") == large.count("scan[") >= 3
     assert large.count(" = ") < 1.1 * small.count(" = ")
-    assert "366,366" not in small
+    assert "1095,1095" not in small
 
 
 def run_python(code):

@@ -41,7 +41,7 @@ def _schedule(hierarchy: Hierarchy) -> tuple[range, range]:
     """The levels that run at their true width, and those that are scanned."""
     top = hierarchy.level
     # Each wide level costs compile time, and saves less the faster the levels shrink.
-    most_wide = 3 if hierarchy.family.n_copies <= 3 else 2 if hierarchy.family.n_copies == 4 else 1
+    most_wide = 4 if hierarchy.family.n_copies <= 3 else 2
     first_narrow = max(top - most_wide, min(top - 1, 2), 0)
     return range(top, first_narrow, -1), range(first_narrow, 0, -1)
 
