@@ -79,7 +79,8 @@ def with_sparsax(batch, wrap=lambda weights: weights):
 
         return _normalised(jax.vmap(solve)(jnp.hstack([batch.variances, batch.covariances])))
 
-    return compiled(wrap(weights), batch, count=len(batch.variances))
+    on_cpu = jax.device_put(batch, jax.devices("cpu")[0])  # It has no other backend.
+    return compiled(wrap(weights), on_cpu, count=len(batch.variances))
 
 
 def dense_matrices(batch):

@@ -9,6 +9,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxlib import _jax
 
 import hmvp_jax as hmvp
+from hmvp_jax.estimation import episodes
 
 HIERARCHY = hmvp.Hierarchy("sierpinski", 1)
 
@@ -49,6 +50,14 @@ def two_devices():
         assert np.allclose(hmvp.min_variance_batch(matrices[1:], mesh=explicit).weights, 1 / 3)
     weights = hmvp.min_variance_batch(matrices).weights
     assert [shard.data.shape for shard in weights.addressable_shards] == [(3, 3), (3, 3)]
+
+    episodes.MOST_TRAINING = episodes.MOST_VALIDATION = 3
+    returns, losses = hmvp.simulate_market(assets=3, periods=60).returns, []
+    for mesh in (None, explicit):
+        hmvp.learn_shrinkage(
+            returns, 20, 5, steps=3, batch_size=3, mesh=mesh, on_step=losses.append
+        )
+    np.testing.assert_allclose(losses[2], losses[5], rtol=1e-8)
 
 
 def two_processes(port, rank):

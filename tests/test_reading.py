@@ -134,7 +134,7 @@ def test_markets_with_different_holidays(tmp_path):
     assert returns.equals(hmvp.read_returns(tmp_path / "BRK.B.csv", tmp_path / "SAP.csv"))
 
 
-@pytest.mark.parametrize("names", ["NA,TRUE", "0700,0005", "LOW,HD", "=1+1,<b>x", "Nestlé,Ørsted"])
+@pytest.mark.parametrize("names", ["NA,TRUE", "0700,0005", "LOW,NAV", "=1+1,<b>x", "Nestlé,Ørsted"])
 def test_tickers_stay_text(read, names):
     for encoding in ("utf-8", "cp1252"):
         assert list(read(CLEAN.replace("A,B", names).encode(encoding))) == names.split(",")
@@ -200,6 +200,11 @@ def test_errors_name_the_file_and_the_cause(read, message):
         read(REFUSED[message])
 
 
+def test_prices_cannot_be_forced_to_pass_for_returns(read):
+    with pytest.raises(hmvp.InputError, match="not returns"):
+        read(noisy(lambda z: 20 + z), kind="returns")
+
+
 def test_options_settle_what_is_unclear(read):
     assert read(REFUSED["--day-first"], dayfirst=True).index[0] == pd.Timestamp("2024-06-03")
     assert read(REFUSED["--day-first"], dayfirst=False).index[0] == pd.Timestamp("2024-03-06")
@@ -261,3 +266,15 @@ def test_any_supported_form_reads_back(
     read = hmvp.read_returns(path)
     assert (list(read.columns), list(read.index)) == (names, list(returns.index[1:]))
     assert np.allclose(read, returns[1:], atol=1e-12)
+
+
+def test_midnight_in_tokyo_written_in_utc_keeps_its_day(read):
+    in_utc = PRICES.tz_localize("Asia/Tokyo").tz_convert("UTC")
+    assert read(in_utc.to_csv()).equals(read(CLEAN))
+
+
+def test_a_monthly_asset_among_daily_ones_is_named(read):
+    prices = (1 + hmvp.simulate_market(2, 120).returns).cumprod()
+    prices.loc[~prices.index.is_month_start, "TECH02"] = np.nan
+    with pytest.warns(hmvp.HmvpWarning, match="TECH02 span several periods"):
+        read(prices.to_csv())

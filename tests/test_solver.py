@@ -85,7 +85,9 @@ def test_propositions_3_2_and_3_3_and_theorem_3_4():
     assert u @ matrix @ v == pytest.approx(u[:6] @ schur @ v[:6] + on_interior, rel=1e-12)
 
     split = gamma @ np.linalg.solve(schur, gamma) + np.linalg.inv(interior).sum()
-    assert 1 / float(hmvp.min_variance(covariance).variance) == pytest.approx(float(split), rel=1e-12)
+    assert 1 / float(hmvp.min_variance(covariance).variance) == pytest.approx(
+        float(split), rel=1e-12
+    )
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)

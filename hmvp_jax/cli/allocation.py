@@ -17,6 +17,7 @@ from hmvp_jax.portfolio.optimise import mean_variance, min_variance
 from hmvp_jax.portfolio.result import Portfolio, Status
 
 PRINTED_POSITIONS, REPORTED_POSITIONS = 10, 20
+_FROM_FILES = {"linear": "sectors", "previous": "holdings", "expected_returns": "expected returns"}
 OPTIMISM = (
     "The forecast comes from the data that chose the weights, so it tends to be too low, "
     "most of all with short positions. A backtest shows by how much"
@@ -55,6 +56,7 @@ def run_allocate(
 def _allocate(
     terminal: Terminal, model: RiskModel, arguments: dict[str, Any], remark: str = ""
 ) -> None:
+    terminal.note(_mandate(arguments))
     seeks_return = "expected_returns" in arguments
     portfolio = (mean_variance if seeks_return else min_variance)(model.covariance, **arguments)
     weights = np.asarray(portfolio.weights) + 0.0  # Adding zero turns -0.0 into 0.0.
@@ -86,9 +88,7 @@ def _allocate(
         output=lambda: to_csv(
             ["asset", "weight"], zip(model.assets, weights.tolist(), strict=True)
         ),
-        page=lambda: _page(
-            title, headline, model, portfolio, [*terminal.notes, _mandate(arguments)]
-        ),
+        page=lambda: _page(title, headline, model, portfolio, terminal.notes),
     )
 
 
@@ -107,7 +107,8 @@ def _positions(model: RiskModel, portfolio: Portfolio) -> Rows:
 def _mandate(arguments: dict[str, Any]) -> str:
     numbers = {"budget": 1.0} | {k: v for k, v in arguments.items() if isinstance(v, float)}
     parts = [f"{name.replace('_', ' ')} {value:g}" for name, value in numbers.items()]
-    return f"Constraints: {', '.join(parts + ['sector limits'] * ('linear' in arguments))}"
+    parts += [f"{what} from a file" for name, what in _FROM_FILES.items() if name in arguments]
+    return f"Constraints: {', '.join(parts)}"
 
 
 def _page(

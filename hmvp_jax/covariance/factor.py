@@ -146,7 +146,8 @@ class FactorCovariance(Covariance):
         if len(broken):
             return f"has NaN or infinite loadings for {name_assets(broken, labels)}"
         if not factorise(self.residual).positive_definite:
-            return f"needs a valid residual, but this one {failure(self.residual, labels)}"
+            opening = "needs a valid residual, but this one " if self.loadings.size else ""
+            return opening + failure(self.residual, labels)
         return None
 
     def _place(self, asset: int) -> tuple[Any, str]:

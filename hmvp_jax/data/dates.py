@@ -79,7 +79,8 @@ def _with_times(days: pd.DatetimeIndex, parts: list[_Parts]) -> pd.DatetimeIndex
         return days + clocks - offsets
     # Midnight east of Greenwich, once converted to UTC, falls on the evening before.
     shifted = days + pd.to_timedelta((clocks >= pd.Timedelta(hours=12)).astype(int), unit="D")
-    if (days.day_of_week == 6).any() and (shifted.day_of_week < 5).all():
+    in_utc = not any(part.offset for part in parts)
+    if in_utc and (days.day_of_week == 6).any() and (shifted.day_of_week < 5).all():
         return shifted
     return days
 

@@ -22,6 +22,7 @@ from hmvp_jax.limits import MAX_TABLE_CELLS, check_limit
 # Everything stays text until its role is known, so that tickers like NA and 0700 survive.
 Cells = NDArray[Any]
 TEXT = np.dtypes.StringDType()
+_SEPARATORS = "\t;|, "
 _STRAY_BYTE = "[\udc80-\udcff]"
 
 
@@ -107,6 +108,7 @@ def _decode_legacy(content: bytes) -> str:
 
 
 def _delimited(text: str) -> Grid:
+    check_limit(max(map(text.count, _SEPARATORS + "\n")), MAX_TABLE_CELLS, "cells")
     lines = io.StringIO(text, newline=None).readlines()
     separator = _separator(lines)
     try:
@@ -145,7 +147,7 @@ def _separator(lines: list[str]) -> str:
             return 0
         return max(widths.values(), default=0)
 
-    scores = {separator: agreement(separator) for separator in "\t;|, "}
+    scores = {separator: agreement(separator) for separator in _SEPARATORS}
     enough = max(max(scores.values()) / 2, 1)
     return next((separator for separator, score in scores.items() if score >= enough), ",")
 

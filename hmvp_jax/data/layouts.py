@@ -119,6 +119,8 @@ def _are_fields(names: list[str], wanted: str | None) -> bool:
     priced = any(means(name, "adjusted", "close") for name in names)
     if wanted is not None:
         return any(name.lower() == wanted.lower() for name in names)
+    if len(names) > 1 and all(name.isupper() for name in names) and not priced and known < 4:
+        return False
     return _mostly_fields(names) or (len(names) <= 16 and (known >= 4 or (priced and known >= 2)))
 
 

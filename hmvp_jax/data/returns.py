@@ -63,13 +63,10 @@ def read_returns(
         if reading == "prices":
             returns = _from_prices(values)
         else:
-            written = "fraction" if panel.percent_signs else units
-            written_in = written or infer_units(values, infer_periods_per_year(values.index))
-            returns = values / 100 if written_in == "percent" else values
+            percent = _in_percent(values, "fraction" if panel.percent_signs else units)
+            returns = values / 100 if percent else values
             _refuse(returns, returns < -1, "is a loss of more than 100%", "Check --units.")
-            reading += (
-                " in percent" if panel.percent_signs or written_in == "percent" else " as fractions"
-            )
+            reading += " in percent" if percent or panel.percent_signs else " as fractions"
 
     returns = _without_closed_days(returns, notes)
     _warn_of_slower_assets(returns)
@@ -83,6 +80,15 @@ def read_returns(
 def _check_option(name: str, value: str | None, allowed: tuple[str, ...]) -> None:
     if value is not None and value not in allowed:
         raise InputError(f"`{name}` is {' or '.join(map(repr, allowed))}, not {value!r}.")
+
+
+def _in_percent(returns: pd.DataFrame, units: str | None) -> bool:
+    if len(returns) >= 20 and returns.min().min() > 0 and returns.median().median() > 0.5:
+        raise InputError(
+            "every number is large and positive, so these are not returns. "
+            "Use --input prices, or subtract 1 if they are gross returns."
+        )
+    return (units or infer_units(returns, infer_periods_per_year(returns.index))) == "percent"
 
 
 def _from_prices(prices: pd.DataFrame) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import os
 import sys
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -70,11 +71,11 @@ def read_sources(paths: Paths) -> Iterator[Source]:
         name = "standard input" if str(path) == "-" else str(path)
         try:
             if str(path) == "-":
-                content = _read_within_limit(name, sys.stdin.buffer)
+                content = b"".join(_chunks(name, sys.stdin.buffer))
             else:
                 _check_size(name, path.stat().st_size)
                 with path.open("rb") as file:
-                    content = _read_within_limit(name, file)
+                    content = b"".join(_chunks(name, file))
         except OSError as error:
             raise InputError(f"{name}: cannot read it: {error.strerror}.") from None
         try:
@@ -87,7 +88,9 @@ def _unpack(source: Source) -> Iterator[Source]:
     name, content = source
     for magic, open_stream in _STREAMS.items():
         if content.startswith(magic):
-            content = _read_within_limit(name, open_stream(io.BytesIO(content)))
+            # Measuring first means that a bomb is refused without being held.
+            deque(_chunks(name, open_stream(io.BytesIO(content))), maxlen=0)
+            content = open_stream(io.BytesIO(content)).read()
     if not content.startswith(b"PK\x03\x04"):
         yield Source(name, content)
         return
@@ -107,12 +110,11 @@ def _is_table(path: Path) -> bool:
     return path.suffix.lower() in _TABLE_SUFFIXES | _ARCHIVE_SUFFIXES and not aside
 
 
-def _read_within_limit(name: str, stream: Any) -> bytes:
-    chunks, size = [], 0
+def _chunks(name: str, stream: Any) -> Iterator[bytes]:
+    size = 0
     while chunk := stream.read(2**22):
         _check_size(name, size := size + len(chunk))
-        chunks.append(chunk)
-    return b"".join(chunks)
+        yield chunk
 
 
 def _check_size(name: str, size: int) -> None:

@@ -124,7 +124,8 @@ def backtest(
         constraints: As for ``min_variance``. ``hrp`` and ``equal_weight`` take none.
     """
     check_schedule(window, horizon)
-    values, frame = np.asarray(as_returns(returns), float), pd.DataFrame(returns)
+    values = np.asarray(as_returns(returns), float)
+    frame = returns if isinstance(returns, pd.DataFrame) else pd.DataFrame(values)
     index = frame.index.sort_values() if hasattr(frame.index, "year") else frame.index
     if len(values) < window + 2:
         raise InputError(

@@ -1,5 +1,7 @@
 """The range of expected returns that the constraints allow."""
 
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +11,8 @@ from hmvp_jax.covariance.base import Covariance
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solve import solve_portfolio
 
-# Risk aversions in units of return per variance. Below some level, the optimum stops moving.
-_APPETITES = (1e-2, 1e-4, 1e-6, 1e-8)
+# In units of the returns' spread over a typical variance.
+_AVERSIONS = (1e-2, 1e-4, 1e-6, 1e-8)
 
 
 @jax.jit
@@ -27,16 +29,14 @@ def reachable_returns(covariance: Covariance, mandate: Mandate) -> Array:
     spread = jnp.nanmax(returns) - jnp.nanmin(returns)
     unit = jnp.where(spread > 0, spread, 1) / jnp.median(covariance.diagonal())
 
-    def best(sign: Array, appetite: Array) -> Array:
-        seeking = mandate._replace(expected_returns=sign * returns, risk_aversion=appetite * unit)
-        return dot(jnp.nan_to_num(returns), solve_portfolio(covariance, seeking).weights)
+    def best(goal: Array) -> Array:
+        sign, aversion = goal
+        seeking = mandate._replace(expected_returns=sign * returns, risk_aversion=aversion * unit)
+        return sign * dot(jnp.nan_to_num(returns), solve_portfolio(covariance, seeking).weights)
 
-    signs, appetites = jnp.meshgrid(
-        jnp.array([-1, 1], unit.dtype), jnp.array(_APPETITES, unit.dtype)
-    )
-    found = signs * jax.lax.map(lambda x: best(*x), (signs.ravel(), appetites.ravel())).reshape(
-        signs.shape
-    )
-    extreme = jnp.nanmax(found, axis=0)
-    still_growing = extreme - found[0] > 50 * (jnp.abs(found[0]) + spread)
-    return signs[0] * jnp.where(still_growing & (spread > 0), jnp.inf, extreme)
+    goals = jnp.array(list(product((-1, 1), _AVERSIONS)), unit.dtype)
+    found = jax.lax.map(best, goals).reshape(2, -1)
+    first, extreme = found[:, 0], jnp.nanmax(found, axis=1)
+    # With no limit in the way, the return grows as fast as the aversion falls.
+    unbounded = (extreme - first > 50 * (jnp.abs(first) + spread)) & (spread > 0)
+    return jnp.array([-1, 1]) * jnp.where(unbounded, jnp.inf, extreme)
