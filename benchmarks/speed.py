@@ -37,13 +37,13 @@ def in_float32(batch):
     return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), batch)
 
 
-def checked(portfolio):
-    """Reading the status keeps the checks in the timed program."""
-    return jnp.where(portfolio.ok[..., None], portfolio.weights, jnp.nan)
+def weights_of(covariance):
+    """The weights are NaN on failure, so the status checks stay in the timed program."""
+    return hmvp.min_variance(covariance).weights
 
 
 def batch_weights(batch, **bounds):
-    return checked(hmvp.min_variance_batch(batch, **bounds))
+    return hmvp.min_variance_batch(batch, **bounds).weights
 
 
 def with_gradient(weights):
@@ -74,9 +74,7 @@ def batches() -> str:
         n = batch.n_assets
         forward = {
             OURS: compiled(batch_weights, batch, count=size),
-            "hmvp-jax, plain `vmap`": compiled(
-                jax.vmap(lambda one: checked(hmvp.min_variance(one))), batch, count=size
-            ),
+            "hmvp-jax, plain `vmap`": compiled(jax.vmap(weights_of), batch, count=size),
             "QDLDL": peers.with_qdldl(batch),
             "sparsax": peers.with_sparsax(batch),
             "SciPy sparse LU": peers.with_superlu(first(batch, size // 8)),
@@ -115,9 +113,7 @@ def factors() -> str:
 def one_portfolio(family: str, level: int) -> tuple[list[str], dict[str, float]]:
     # The peers solve two in turn, since sparsax would not factorise the same values again.
     batch = random_batch(family, level, 2)
-    ours = compiled(
-        lambda one: checked(hmvp.min_variance(one)), jax.tree.map(lambda x: x[0], batch)
-    )
+    ours = compiled(weights_of, jax.tree.map(lambda x: x[0], batch))
     entrants = {OURS: ours, "QDLDL": peers.with_qdldl(batch), "sparsax": peers.with_sparsax(batch)}
     entrants["SciPy sparse LU"] = peers.with_superlu(batch)
     check_agreement(entrants, 1e-10)

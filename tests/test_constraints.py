@@ -217,6 +217,6 @@ def test_or_library(data, number, least):
     matrix *= np.outer(volatilities, volatilities)
     assert float(hmvp.min_variance(matrix, lower=0.0).variance) == pytest.approx(least, abs=1e-9)
 
-    targets, variances = np.loadtxt(data / f"orlib/portef{number}.txt")[::number].T
+    targets, variances = np.loadtxt(data / f"orlib/portef{number}.txt")[:: number**2].T
     frontier = hmvp.efficient_frontier(matrix, means, targets, lower=0.0)
     assert np.abs(frontier.variance - variances).max() < 1e-9

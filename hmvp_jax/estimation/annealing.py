@@ -11,7 +11,7 @@ from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, neighbour_table
 Floats = NDArray[np.floating[Any]]
 
 PARTNERS = 12
-ROUNDS = 240
+MOST_ROUNDS = 240
 BLOCK = 512  # Rows of the correlation matrix held at a time.
 
 
@@ -52,7 +52,8 @@ def anneal(hierarchy: Hierarchy, partners: Partners) -> Indices:
     nodes = rng.permutation(n_nodes)[:n_assets]
     everyone = np.arange(n_assets)
 
-    for temperature in partners.strengths[:, 0].mean() * np.geomspace(0.3, 0.01, ROUNDS):
+    cooling = np.geomspace(0.3, 0.01, min(10 * n_assets, MOST_ROUNDS))
+    for temperature in partners.strengths[:, 0].mean() * cooling:
         occupant = np.full(n_nodes + 1, n_assets)
         occupant[nodes] = everyone
         around = occupant[neighbours]

@@ -71,7 +71,8 @@ def solve_batch(
     (varying if len(covariance._shape) > 1 else shared)["covariance"] = covariance
     for name, value in mandate._asdict().items():
         (varying if value is not None and value.ndim > RANKS[name] else shared)[name] = value
-    return _solve_tiles(varying, shared, mesh_for(varying, mesh), tile or _tile_size(covariance))
+    tile = tile or _tile_size(covariance, mandate)
+    return _solve_tiles(varying, shared, mesh_for(varying, mesh), tile)
 
 
 def _worth_keeping(primitive: Any, *_: Any, **parameters: Any) -> bool:
@@ -95,13 +96,15 @@ def _solve_tiles(varying: Any, shared: Any, mesh: Any, tile: int) -> Portfolio:
     return map_on_mesh(on_device, varying, shared, mesh)
 
 
-def _tile_size(covariance: Covariance) -> int:
+def _tile_size(covariance: Covariance, mandate: Mandate) -> int:
     own_axes = slice(len(covariance._shape) - 1, None)
     numbers = sum(math.prod(leaf.shape[own_axes]) for leaf in jax.tree.leaves(covariance))
     each = numbers * covariance.dtype.itemsize
     if jax.default_backend() != "cpu":
         return max(ACCELERATOR_TILE_BYTES // each, 1)
-    return min(max(CPU_TILE_BYTES // each, 1), MOST_CPU_LANES)
+    # With constraints a tile waits for its slowest portfolio, so a narrow one is faster.
+    room = CPU_TILE_BYTES if mandate.only_budget else CPU_TILE_BYTES // 8
+    return min(max(room // each, 1), MOST_CPU_LANES)
 
 
 def as_batch(covariances: Covariance | ArrayLike) -> Covariance:

@@ -46,7 +46,9 @@ def _map_overlapping(function: Callable[[Any], Any], batch: Any, tile: int) -> A
 
 
 def mesh_for(batch: Any, mesh: Mesh | None) -> Mesh | AbstractMesh | None:
-    """The mesh that the batch is on, else the one asked for, else all of this host's devices."""
+    """The mesh asked for, in force, or under the batch; else all of this host's devices."""
+    if not (in_force := jax.sharding.get_abstract_mesh()).empty:
+        return None if in_force.manual_axes else mesh or in_force
     leaves = jax.tree.leaves(batch)
     concrete = is_concrete(leaves)
     for leaf in leaves:

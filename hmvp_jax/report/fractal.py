@@ -117,6 +117,7 @@ def _draw(ax: Axes, hierarchy: Hierarchy, on_nodes: np.ndarray, on_edges: np.nda
         edgecolors="white",
         linewidths=0.4,
         zorder=3,
+        clip_on=False,
     )
     ax.set_aspect("equal")
     ax.margins(0.07)
