@@ -41,7 +41,8 @@ def _series(cells: Cells) -> pd.Series:
 
 
 def _matches(text: pd.Series, pattern: str) -> NDArray[np.bool_]:
-    return text.str.fullmatch(f"(?i)(?:{pattern})").to_numpy(bool)
+    # Whether \d takes other scripts' digits depends on the release of pandas.
+    return text.str.fullmatch(f"(?i)(?:{pattern})".replace(r"\d", "[0-9]")).to_numpy(bool)
 
 
 def _bare(text: pd.Series) -> pd.Series:
