@@ -12,7 +12,7 @@ from hmvp_jax.data.matrices import CovarianceGiven, is_matrix
 from hmvp_jax.data.numbers import parse_numbers
 from hmvp_jax.data.sources import Paths, Source, naming, read_sources
 from hmvp_jax.data.tables import Table, find_tables
-from hmvp_jax.data.vocabulary import FIELDS, means
+from hmvp_jax.data.vocabulary import FIELDS, PRICE_FIELDS, means
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.labels import check_unique
 from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, MAX_TABLE_CELLS, check_limit
@@ -89,8 +89,10 @@ def _has_dates(grid: Grid) -> bool:
     return not is_matrix(grid) and any(table.dates is not None for table in find_tables(grid))
 
 
-def _rank_of_sheet(name: str) -> int:
-    return next((rank - 4 + (rank > 3) for rank, f in enumerate(FIELDS) if means(name, f)), 0)
+def _rank_of_sheet(name: str) -> float:
+    rank = next((i for i, field in enumerate(FIELDS) if means(name, field)), None)
+    # A name that is no field comes after the price fields, and before the others.
+    return len(PRICE_FIELDS) - 0.5 if rank is None else rank
 
 
 def _panel(grid: Grid, tables: list[Table], own_name: str, choices: Choices) -> Panel:
@@ -166,17 +168,16 @@ def _pivot(dates: pd.Index, assets: list[str], values: np.ndarray) -> pd.DataFra
 def _check_not_bars(frame: pd.DataFrame) -> None:
     """Open, high, low and close under unknown headings must not pass for four assets."""
     values = frame.dropna().to_numpy()
-    if len(values) < 5 or not 3 <= values.shape[1] <= 12:
+    if len(values) <= 20 or not 4 <= values.shape[1] <= 12:
         return
-    near = (np.abs(values[:, :, None] - values[:, None]) <= 0.1 * values[:, None]).mean(
-        axis=0
-    ) > 0.9
+    within_a_tenth = np.abs(values[:, :, None] - values[:, None]) <= 0.1 * values[:, None]
+    near = within_a_tenth.mean(axis=0) > 0.9
     for group in near[near.sum(axis=1) >= 4]:
         bars = values[:, group][:, :4]
         has_high = ((bars == bars.max(axis=1, keepdims=True)).mean(axis=0) > 0.98).any()
         has_low = ((bars == bars.min(axis=1, keepdims=True)).mean(axis=0) > 0.98).any()
         above = (bars[:, :, None] > bars[:, None]).mean(axis=0)
-        if has_high and has_low and ((above > 0.25) & (above.T > 0.25)).any() and len(values) > 20:
+        if has_high and has_low and ((above > 0.25) & (above.T > 0.25)).any():
             raise InputError(
                 "the columns look like one asset's open, high, low and close. "
                 f"Pick the close with --column: {listing(frame.columns, 12)}."
