@@ -1,0 +1,198 @@
+"""What a release offers and computes. Run it as a script, at a release, to record that."""
+
+import inspect
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import typing
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import typer
+
+import hmvp_jax as hmvp
+from hmvp_jax import report
+from hmvp_jax.cli.main import app
+from hmvp_jax.sklearn import HMVP
+
+RECORDS = Path(__file__).with_name("releases")
+METHODS = ["diagonal", "to_dense", "matvec", "solve", "logdet", "factorise"]
+
+
+def callables():
+    found = {name: getattr(module, name) for module in (hmvp, report) for name in module.__all__}
+    found = {
+        name: value
+        for name, value in found.items()
+        if not (isinstance(value, type) and issubclass(value, Exception | hmvp.Status))
+    }
+    found["HMVP"] = HMVP
+    owners = {
+        "HMVP": ["fit", "predict", "score"],
+        "FactorCovariance": METHODS,
+        "HierarchicalCovariance": [*METHODS, "from_entries", "from_dense", "reductions"],
+    }
+    return found | {f"{o}.{m}": getattr(found[o], m) for o, names in owners.items() for m in names}
+
+
+def parameters(function):
+    """The name, kind and default of each."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def flags():
+    """Each command's flags, with their defaults and choices."""
+    commands, found = typer.main.get_command(app).commands, {}
+    for function in (command.callback for command in app.registered_commands):
+        declared = inspect.signature(function).parameters
+        found[function.__name__] = {
+            flag: [repr(declared[p.name].default), choices(declared[p.name].annotation)]
+            for p in commands[function.__name__].params
+            for flag in [*p.opts, *p.secondary_opts]
+        }
+    return found
+
+
+def choices(annotation):
+    if typing.get_origin(annotation) is typing.Literal:
+        return list(typing.get_args(annotation))
+    return [choice for part in typing.get_args(annotation) for choice in choices(part)]
+
+
+def market(assets=30):
+    returns, sectors = hmvp.simulate_market(assets, 150, seed=4)
+    returns.iloc[:60, 3] = np.nan
+    returns.iloc[:, 7] = 0.0
+    return returns, sectors
+
+
+def fractal(family="sierpinski", level=2):
+    hierarchy, rng = hmvp.Hierarchy(family, level), np.random.default_rng(0)
+    return hmvp.HierarchicalCovariance.from_entries(
+        hierarchy=hierarchy,
+        variances=rng.uniform(1, 2, hierarchy.n_nodes),
+        covariances=rng.uniform(-0.15, 0.15, hierarchy.n_edges),
+    )
+
+
+def structured():
+    cov, loadings = fractal(), np.random.default_rng(1).normal(0.5, 1, (15, 2))
+    model = hmvp.FactorCovariance(loadings=loadings, residual=cov)
+    return {
+        "fractal": hmvp.min_variance(covariance=cov),
+        "vicsek": hmvp.min_variance(fractal("vicsek"), budget=2.0),
+        "reduction": cov.reductions()[1]._asdict() | {"covariance": None},
+        "reduced": cov.reductions()[1].covariance.to_dense(),
+        "shares": hmvp.decompose_variance(cov),
+        "factor": hmvp.min_variance(model),
+        "dense residual": hmvp.min_variance(hmvp.FactorCovariance(loadings, cov.to_dense())),
+        "logdet": model.logdet(),
+        "solve": model.factorise().solve(b=loadings),
+        "matvec": model.matvec(x=loadings),
+    }
+
+
+def estimated():
+    returns, sectors = market()
+    cov, even = hmvp.estimate_covariance(returns), np.full(30, 1 / 30)
+    limits = {"lower": 0.0, "upper": 0.1, "linear": hmvp.group_limits(sectors, upper=0.23)}
+    costs = {"previous": even, "proportional_cost": 1e-5, "quadratic_cost": 1e-4}
+    others = [hmvp.estimate_covariance(returns.iloc[k : k + 120]) for k in (0, 15, 30)]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *others)
+    placement = hmvp.place_assets(returns)
+    return {
+        "loadings squared": cov.loadings @ cov.loadings.T,
+        "residual": cov.residual.to_dense(),
+        "excluded": cov.excluded,
+        "nodes": cov.residual.nodes,
+        "placement": placement._asdict() | {"hierarchy": placement.hierarchy.level},
+        "free": hmvp.min_variance(cov),
+        "limits": hmvp.min_variance(cov, **limits),
+        "costs": hmvp.mean_variance(cov, returns.mean(), risk_aversion=40.0, **costs),
+        "batch": hmvp.min_variance_batch(stacked).weights,
+        "shares": hmvp.decompose_variance(cov),
+        "sensitivity": hmvp.sensitivity(cov)._asdict() | {"loadings": None},
+    }
+
+
+def analyses():
+    matrix, means = np.asarray(fractal().to_dense()), np.linspace(0.01, 0.05, 15)
+    shock = np.diag(np.linspace(0, 0.1, 15))
+    row = hmvp.LinearConstraints(matrix=np.arange(15) < 5, lower=0.4, upper=0.5)
+    return {
+        "target": hmvp.mean_variance(matrix, means, target_return=0.037, lower=0.0, linear=row),
+        "frontier": hmvp.efficient_frontier(matrix, means, points=3, lower=0.0).weights,
+        "response": hmvp.weight_response(matrix, shock),
+        "stress": hmvp.stress_test(matrix, np.stack([matrix + shock])),
+        "basket": hmvp.select_basket(matrix, hmvp.Hierarchy("sierpinski", 1), seed=1),
+    }
+
+
+def walk_forward():
+    returns, _ = market(9)
+    test = hmvp.backtest(returns, 100, 25, cost=0.001)
+    return {
+        "backtest": test._asdict() | {"summary": test.summary.to_dict()},
+        "estimator": HMVP().fit(returns).weights_,
+    }
+
+
+def commands():
+    """What each command prints as JSON, and the headings of the file that it writes."""
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        prices, output = Path(folder, "prices.csv"), Path(folder, "output.csv")
+        (100 * (1 + market(9)[0]).cumprod()).to_csv(prices)
+        for name, options in {
+            "allocate": "--long-only --max-weight 0.2",
+            "sensitivity": "",
+            "backtest": "--window 100 --strategy hmvp",
+        }.items():
+            line = [name, prices, "--json", "-o", output, *options.split()]
+            printed = subprocess.check_output([sys.executable, "-m", "hmvp_jax", *line])
+            found[name] = json.loads(printed) | {"notes": None}
+            found[name]["headings"] = output.read_text().splitlines()[0]
+    return found
+
+
+CASES = {f.__name__: f for f in (structured, estimated, analyses, walk_forward, commands)}
+
+
+def numbers(value, path=""):
+    """Every array in a result, by the names of the fields that lead to it."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    elif isinstance(value, list | tuple):
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        return {k: v for name, x in value.items() for k, v in numbers(x, f"{path}/{name}").items()}
+    if isinstance(value, str):
+        return {f"{path}={value}": np.ones(())}
+    return {} if value is None else {path: np.asarray(value, float)}
+
+
+def run(case):
+    with warnings.catch_warnings(action="ignore", category=hmvp.HmvpWarning):
+        return numbers(CASES[case]())
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    interface = {
+        "names": sorted([*hmvp.__all__, *report.__all__]),
+        "statuses": {status.name: int(status) for status in hmvp.Status},
+        "parameters": {name: parameters(value) for name, value in callables().items()},
+        "flags": flags(),
+    }
+    stem = RECORDS / sys.argv[1]
+    text = re.sub(r"\n {4,}", " ", json.dumps(interface, indent=1))  # A line per argument.
+    Path(f"{stem}.json").write_text(re.sub(r"\n {3}\]", " ]", text) + "\n")
+    np.savez_compressed(f"{stem}.npz", **{c + k: v for c in CASES for k, v in run(c).items()})

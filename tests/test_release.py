@@ -1,0 +1,68 @@
+"""Programs written against a release keep working, and keep their results."""
+
+import json
+
+import numpy as np
+import pytest
+import release_record as now
+
+import hmvp_jax as hmvp
+from hmvp_jax import report
+
+RELEASES = sorted(path.stem for path in now.RECORDS.glob("*.json"))
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def promised(release):
+    return json.loads((now.RECORDS / f"{release}.json").read_text())
+
+
+def test_names_and_statuses_remain(promised):
+    assert set(promised["names"]) <= {*hmvp.__all__, *report.__all__}
+    assert all(hmvp.Status[name] == value for name, value in promised["statuses"].items())
+    for name in ("InputError", "NotPositiveDefiniteError", "InfeasibleError", "NotConvergedError"):
+        assert issubclass(getattr(hmvp, name), hmvp.HmvpError)
+    assert issubclass(hmvp.HmvpError, ValueError)
+
+
+def test_arguments_keep_their_names_positions_and_defaults(promised):
+    functions = now.callables()
+    for function, before in promised["parameters"].items():
+        after = now.parameters(functions[function])
+        by_name = {name: (kind, default) for name, kind, default in after}
+        for position, (name, kind, default) in enumerate(before):
+            if kind.startswith("VAR_"):
+                assert kind in [kind for _, kind, _ in after], function
+                continue
+            assert by_name[name][0] in (kind, "POSITIONAL_OR_KEYWORD"), (function, name)
+            assert default in (None, by_name[name][1]), (function, name)
+            assert kind == "KEYWORD_ONLY" or after[position][0] == name, (function, name)
+        required = {n for n, kind, default in after if default is None and "VAR_" not in kind}
+        assert required <= {name for name, _, default in before if default is None}, function
+
+
+def test_flags_keep_their_defaults_and_choices(promised):
+    flags = now.flags()
+    for command, before in promised["flags"].items():
+        for flag, (default, choices) in before.items():
+            assert flags[command][flag][0] == default, (command, flag)
+            assert set(choices) <= set(flags[command][flag][1]), (command, flag)
+
+
+@pytest.mark.parametrize("case", now.CASES)
+def test_results_keep_their_fields_and_values(release, case):
+    actual = now.run(case)
+    with np.load(now.RECORDS / f"{release}.npz") as recorded:
+        paths = [path for path in recorded if path.startswith(case)]
+        assert paths
+        for path in paths:
+            expected = recorded[path]
+            floor = 1e-10 * np.abs(np.nan_to_num(expected)).max(initial=0)
+            np.testing.assert_allclose(
+                actual[path.removeprefix(case)], expected, 1e-8, floor, err_msg=path, strict=True
+            )
