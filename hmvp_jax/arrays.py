@@ -1,63 +1,76 @@
-"""Checks and conversions for arrays that arrive from a caller."""
+"""Small operations on arrays that every layer needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-
-from hmvp_jax.errors import InputError
+from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
 
 # GPUs round float32 matrix products to a few digits unless told not to.
 EXACT = jax.lax.Precision.HIGHEST
+KEPT = "kept"
 
 
 def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=EXACT)
 
 
-def as_floats(*values: Any) -> list[Array]:
-    """Arrays of one real dtype: the inputs' own, and float32 at the least."""
-    try:
-        arrays = [jnp.asarray(np.asarray(v) if hasattr(v, "to_numpy") else v) for v in values]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Expected an array of numbers. {error}") from None
-    dtype = jnp.result_type(*arrays, float)
-    if not jnp.issubdtype(dtype, jnp.floating):
-        raise InputError(f"Expected real numbers, not {dtype}.")
-    return [array.astype(jnp.promote_types(dtype, jnp.float32)) for array in arrays]
+def inner(a: Array, b: Array) -> Array:
+    """aᵀ b, with no transposed copy of ``a``."""
+    return jax.lax.dot_general(a, b, (((0,), (0,)), ((), ())), precision=EXACT)
+
+
+def take(values: Any, index: Any, absent: float = 0) -> Array:
+    """``values[index]``, and ``absent`` where the index is past the end."""
+    at = jnp.asarray(values).at[index]
+    return at.get(mode="fill", fill_value=absent, wrap_negative_indices=False)
+
+
+def scale_rows(scales: Array, array: Array) -> Array:
+    return array * (scales if array.ndim == 1 else scales[:, None])
+
+
+def by_column(function: Callable[[Array], Array], array: Array) -> Array:
+    return function(array) if array.ndim == 1 else jax.vmap(function, 1, 1)(array)
+
+
+def worth_keeping(values: Any) -> Any:
+    """Mark what a batch keeps for its backward pass. Everything else is redone tile by tile."""
+    return jax.tree.map(partial(checkpoint_name, name=KEPT), values)
 
 
 def is_float(array: Array) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.floating))
 
 
-def check_shape(name: str, array: Array, shape: Sequence[int | None], meaning: str) -> None:
-    """Raise unless ``array`` has ``shape``, in which None stands for any length."""
-    try:
-        chex.assert_shape(array, shape)
-    except AssertionError:
-        raise InputError(f"`{name}` has shape {array.shape}, but needs {meaning}.") from None
+@jax.custom_jvp
+def void_unless(valid: Array, results: Any, inputs: Any) -> Any:
+    """``results``, or if not ``valid``, NaN in each float and in its derivatives in ``inputs``."""
+    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan) if is_float(x) else x, results)
 
 
-def is_concrete(tree: Any) -> bool:
-    """Whether every value is known now, so that a failure can be raised."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def nan_unless(valid: Array, value: Array) -> Array:
-    """``value``, or NaN together with its derivatives where ``valid`` is false.
-
-    A plain ``where`` would give a failed portfolio the plausible gradient 0, and multiplying by
-    NaN would spoil a loss that masks it out. Here a zero tangent or cotangent stays zero and any
-    other becomes NaN. ``custom_linear_solve`` is JAX's way to state a map with its transpose.
-    """
+# A plain `where` would give a failure the plausible gradient 0, and multiplying by NaN would spoil
+# a loss that masks it out. Here a zero tangent or cotangent stays zero and any other becomes NaN.
+# `custom_linear_solve` is JAX's way to state such a map with its transpose.
+@partial(void_unless.defjvp, symbolic_zeros=True)
+def _void_unless_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    valid = primals[0]
+    moved = [t for t in jax.tree.leaves(tangents[2]) if not isinstance(t, SymbolicZero)]
+    # A failed solve need not depend on every input, so this ties it to them all.
+    any_change = sum(tangent.sum() for tangent in moved if is_float(tangent))
 
     def spoil(_: Any, x: Array) -> Array:
         return jnp.where(valid | (x == 0), x, jnp.nan)
 
-    spoiled = jax.lax.custom_linear_solve(lambda x: x, value, spoil, symmetric=True)
-    return spoiled + jnp.where(valid, 0, jnp.nan).astype(value.dtype)
+    def tangent_of(result: Array, tangent: Any) -> Any:
+        if not is_float(result):
+            return tangent
+        tangent = jnp.zeros_like(result) if isinstance(tangent, SymbolicZero) else tangent
+        tangent += jnp.where(valid, 0, any_change).astype(result.dtype)
+        return jax.lax.custom_linear_solve(lambda x: x, tangent, spoil, symmetric=True)
+
+    return void_unless(*primals), jax.tree.map(tangent_of, primals[1], tangents[1])

@@ -6,11 +6,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.estimation.estimate import estimate_covariance
+from hmvp_jax.door.calendars import with_dates_as_index
+from hmvp_jax.door.covariances import renamed
+from hmvp_jax.door.estimators import estimate_covariance
+from hmvp_jax.door.history import as_history
+from hmvp_jax.door.labels import Axes, meaningful
+from hmvp_jax.door.optimisers import min_variance
+from hmvp_jax.door.tables import Table, as_pandas, numbers_of
+from hmvp_jax.estimation.screening import MIN_PERIODS
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.graphs.family import Family
-from hmvp_jax.labels import positions
-from hmvp_jax.portfolio.optimise import min_variance
 
 try:
     from sklearn.base import BaseEstimator
@@ -19,6 +24,7 @@ except ImportError as error:
     raise ImportError("hmvp_jax.sklearn needs the `sklearn` extra: hmvp-jax[sklearn].") from error
 
 __all__ = ["HMVP"]
+_FLOATS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
 class HMVP(BaseEstimator):  # type: ignore[misc]
@@ -56,9 +62,12 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: None = None) -> Self:
         """``X`` holds returns as (periods, assets), with NaN for missing."""
-        values = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
-        returns = pd.DataFrame(values, *(X.axes if isinstance(X, pd.DataFrame) else ()))
         with jax.enable_x64(True):
+            if (table := as_pandas("X", X)) is not None and table.ndim == 2:
+                history = as_history(table, "X")
+                X = pd.DataFrame(history.values, None, history.columns)
+            values = validate_data(self, X, ensure_min_samples=MIN_PERIODS, **_FLOATS)
+            returns = pd.DataFrame(values, None, getattr(X, "columns", None))
             covariance = estimate_covariance(
                 returns, shrinkage=self.shrinkage, family=self.family, max_factors=self.max_factors
             )
@@ -66,19 +75,21 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
                 covariance, lower=self.lower, upper=self.upper, linear=self.linear
             )
         # NumPy arrays keep their precision through pickling, whatever JAX's setting is then.
-        self.covariance_ = jax.device_get(covariance)._with_labels(covariance.labels)
+        self.covariance_ = renamed(jax.device_get(covariance), covariance.names)
         self.weights_ = pd.Series(np.asarray(portfolio.weights), returns.columns, name="weight")
         self.variance_ = float(portfolio.variance)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The portfolio's return in each period. An asset with no price keeps its value."""
+        """The portfolio's return in each row of ``X``. An asset with no price keeps its value."""
         check_is_fitted(self)
-        if isinstance(X, pd.DataFrame) and hasattr(self, "feature_names_in_"):
-            X = X.iloc[:, positions("`X`", list(X.columns), list(self.weights_.index))]
-        values = validate_data(
-            self, X, reset=False, dtype=np.float64, ensure_all_finite="allow-nan"
-        )
+        if (table := as_pandas("X", X)) is not None and table.ndim == 2:
+            table, assets = with_dates_as_index("X", table), self.weights_.index
+            numbers = Table(numbers_of("X", table), (None, tuple(table.columns.tolist())))
+            X = Axes(asset=meaningful(tuple(assets.tolist()))).align("X", numbers, "asset")
+            if hasattr(self, "feature_names_in_") and X.shape[1] == len(assets):
+                X = pd.DataFrame(X, None, assets)
+        values = validate_data(self, X, reset=False, **_FLOATS)
         return np.nan_to_num(values) @ self.weights_.to_numpy()
 
     def score(self, X: Any, y: None = None) -> float:

@@ -14,6 +14,8 @@ def pytest_configure(config):
     # Nearly all of the suite's time is compilation. These settings reach its subprocesses too.
     os.environ["MPLBACKEND"] = "agg"
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    if jax.__version_info__ < (0, 11):  # Later releases abort on this flag.
+        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
     jax.config.update("jax_disable_most_optimizations", True)
     cache = tempfile.TemporaryDirectory()
     config.add_cleanup(cache.cleanup)

@@ -6,7 +6,7 @@ import pytest
 from oracles import dense_weights, finite_difference, random_covariance, relative_error
 
 import hmvp_jax as hmvp
-from hmvp_jax.estimation.estimate import assemble
+from hmvp_jax.estimation.estimate import _edge_covariances
 from hmvp_jax.estimation.factors import fit_factors
 
 
@@ -151,7 +151,7 @@ def test_a_new_placement_does_not_recompile():
     for seed in (1, 2):
         models.append(hmvp.estimate_covariance(hmvp.simulate_market(12, 120, seed).returns))
         solve(models[-1])
-        compiled.append((fit_factors._cache_size(), assemble._cache_size()))
+        compiled.append((fit_factors._cache_size(), _edge_covariances._cache_size()))
     assert compiled[0] == compiled[1]
     assert not np.array_equal(models[0].residual.nodes, models[1].residual.nodes)
 

@@ -8,13 +8,14 @@ from hmvp_jax.cli.inputs import History, read_constraints
 from hmvp_jax.cli.options import Bounds, Goal, Limits, Modelling, Reading
 from hmvp_jax.cli.risk_model import RiskModel, from_history, read_risk_model
 from hmvp_jax.cli.terminal import Rows, Terminal
-from hmvp_jax.covariance.factor import FactorCovariance
 from hmvp_jax.data.output import to_csv
 from hmvp_jax.data.simulated import simulate_market
+from hmvp_jax.door.covariances import FactorCovariance
+from hmvp_jax.door.optimisers import mean_variance, min_variance
+from hmvp_jax.door.results import Portfolio
 from hmvp_jax.errors import InputError
 from hmvp_jax.portfolio.decomposition import decompose
-from hmvp_jax.portfolio.optimise import mean_variance, min_variance
-from hmvp_jax.portfolio.result import Portfolio, Status
+from hmvp_jax.portfolio.result import Status
 
 PRINTED_POSITIONS, REPORTED_POSITIONS = 10, 20
 _FROM_FILES = {"linear": "sectors", "previous": "holdings", "expected_returns": "expected returns"}

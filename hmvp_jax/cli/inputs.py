@@ -8,12 +8,12 @@ import pandas as pd
 from hmvp_jax.cli.options import Bounds, Goal, Limits, Modelling, Reading
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.data import by_label
-from hmvp_jax.data.meaning import FREQUENCIES, describe_frequency
 from hmvp_jax.data.model_file import Model, read_model
 from hmvp_jax.data.returns import read_returns
+from hmvp_jax.door.linear import LinearConstraints, group_limits
+from hmvp_jax.door.meaning import FREQUENCIES, describe_frequency
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.shrinkage import Shrinkage
-from hmvp_jax.portfolio.linear import LinearConstraints, group_limits
 
 # The window and the horizon, for data with at least this many periods a year.
 _SCHEDULES = {200: (252, 21), 40: (104, 13), 10: (60, 12), 0: (20, 4)}

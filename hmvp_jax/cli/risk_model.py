@@ -8,21 +8,20 @@ import pandas as pd
 from hmvp_jax.cli.inputs import History, given_frequency, read_history, read_settings
 from hmvp_jax.cli.options import Modelling, Reading
 from hmvp_jax.cli.terminal import Terminal
-from hmvp_jax.covariance.base import Covariance
-from hmvp_jax.covariance.dense import as_covariance
-from hmvp_jax.data.dates import format_period
 from hmvp_jax.data.matrices import CovarianceGiven, read_covariance
 from hmvp_jax.data.sources import Source, read_sources
+from hmvp_jax.door.covariances import FactorCovariance, as_covariance, published
+from hmvp_jax.door.dates import format_period
+from hmvp_jax.door.estimators import estimate_and_place
+from hmvp_jax.door.labelled import Labelled
+from hmvp_jax.door.optimisers import min_variance
 from hmvp_jax.errors import InputError
-from hmvp_jax.estimation.estimate import as_returns, estimate
 from hmvp_jax.estimation.fitting import HierarchyFit
 from hmvp_jax.estimation.from_matrix import approximate, exact_form
-from hmvp_jax.estimation.screening import screen
-from hmvp_jax.portfolio.optimise import min_variance
 
 
 class RiskModel(NamedTuple):
-    covariance: Covariance
+    covariance: Labelled
     fit: HierarchyFit | None
     periods_per_year: float | None
     approximation_error: float | None = None
@@ -39,7 +38,7 @@ class RiskModel(NamedTuple):
         return np.sqrt(np.asarray(variance) * (self.periods_per_year or 1))
 
     def document(self) -> dict[str, Any]:
-        loadings, fit = self.covariance._loadings(), self.fit
+        loadings, fit = getattr(self.covariance, "loadings", None), self.fit
         return {
             "solver": "hierarchical" if fit else "dense",
             "factors": 0 if loadings is None else int(np.any(loadings, axis=0).sum()),
@@ -53,7 +52,7 @@ class RiskModel(NamedTuple):
         if self.fit is None:
             return "the matrix as given, solved as dense"
         graph = "family {family}, level {level}".format_map(self.document())
-        if self.covariance._loadings() is None:
+        if not isinstance(self.covariance, FactorCovariance):
             return f"the matrix as given, solved as hierarchical: {graph}"
         count = self.document()["factors"]
         return f"{count} factor{'s' * (count != 1)} + a hierarchy: {graph}"
@@ -85,14 +84,13 @@ def read_risk_model(
 def from_history(terminal: Terminal, history: History, modelling: Modelling) -> RiskModel:
     settings = read_settings(terminal, modelling, history)
     recent = history.returns.iloc[-(settings.window or 0) :]
-    values, labels = as_returns(recent), tuple(recent.columns)
     span = " to ".join(map(format_period, recent.index[[0, -1]]))
     extent = "the last" if len(recent) < len(history.returns) else "all"
     terminal.note(f"Estimating from {extent} {len(recent)} returns ({span})")
-    screen(np.asarray(values), labels)
-    covariance, fit = estimate(values, settings.shrinkage, family=modelling.family or "sierpinski")
+    family = modelling.family or "sierpinski"
+    covariance, fit = estimate_and_place(recent, settings.shrinkage, None, family, None)
     _note_ranking(terminal, fit)
-    return RiskModel(covariance._with_labels(labels), fit, history.periods_per_year)
+    return RiskModel(covariance, fit, history.periods_per_year)
 
 
 def _from_matrix(
@@ -105,10 +103,12 @@ def _from_matrix(
     if approximately or not plain:
         dense.factorise()  # Any flaw is then reported by the assets' names.
     if not approximately:
-        covariance, fit = exact_form(matrix, family) or (dense, None)
-        return RiskModel(covariance._with_labels(dense.labels), fit, frequency)
+        if not (exact := exact_form(matrix, family)):
+            return RiskModel(dense, None, frequency)
+        return RiskModel(published(exact[0], dense.names), exact[1], frequency)
 
-    near, fit = approximate(matrix, family)
+    model, fit = approximate(matrix, family)
+    near = published(model, dense.names)
     _note_ranking(terminal, fit)
     error = float(np.linalg.norm(near.to_dense() - matrix) / np.linalg.norm(matrix))
     weights = min_variance(near).weights
@@ -117,7 +117,7 @@ def _from_matrix(
         f"Approximation error: {error:.1%} in the Frobenius norm. Under your matrix, the "
         f"unconstrained portfolio's volatility is {excess:.1%} above the exact one's"
     )
-    return RiskModel(near._with_labels(dense.labels), fit, frequency, error)
+    return RiskModel(near, fit, frequency, error)
 
 
 def _note_ranking(terminal: Terminal, best: HierarchyFit) -> None:

@@ -7,7 +7,8 @@ from hmvp_jax.cli.inputs import read_constraints, read_history, schedule
 from hmvp_jax.cli.options import Bounds, Reading
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.data.model_file import Model, model_text
-from hmvp_jax.estimation.learning import TrainingStep, learn_shrinkage
+from hmvp_jax.door.estimators import learn_shrinkage
+from hmvp_jax.estimation.learning import TrainingStep
 from hmvp_jax.estimation.shrinkage import Shrinkage
 
 

@@ -1,1 +1,1 @@
-"""Covariance types, and the level reduction that solves the hierarchical ones."""
+"""The types of covariance, behind one small interface. They hold arrays and check nothing."""

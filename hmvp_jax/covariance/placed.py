@@ -1,94 +1,56 @@
-"""A hierarchical covariance seen in the caller's asset order, with spare nodes hidden."""
+"""A covariance of assets that are placed on some of a hierarchy's nodes."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.covariance.base import Covariance
-from hmvp_jax.covariance.hierarchical import HierarchicalCovariance, HierarchicalFactors
+from hmvp_jax.arrays import take
+from hmvp_jax.compat import is_concrete
+from hmvp_jax.covariance.hierarchical import Hierarchical
+from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.graphs.hierarchy import Hierarchy
-
-
-def occupants(hierarchy: Hierarchy, nodes: Array) -> Array:
-    """The asset on each node. A spare node holds the index one past the last asset."""
-    assets = jnp.arange(len(nodes), dtype=nodes.dtype)
-    return jnp.full(hierarchy.n_nodes, len(nodes), nodes.dtype).at[nodes].set(assets)
-
-
-def on_nodes(values: Array, assets: Array, spare: float) -> Array:
-    return values.at[assets].get(mode="fill", fill_value=spare)
-
-
-class PlacedFactors(NamedTuple):
-    graph: HierarchicalFactors
-    nodes: Array
-    assets: Array
-
-    def solve(self, rhs: Array) -> Array:
-        return self.graph.solve(on_nodes(rhs, self.assets, 0))[self.nodes]
-
-    def pivots(self) -> Array:
-        return self.graph.pivots()[self.nodes]
+from hmvp_jax.graphs.placement import occupants, plan_placement
+from hmvp_jax.graphs.plan import NOWHERE
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class PlacedCovariance(Covariance):
-    """A variance per asset and a covariance per edge, with asset i on node ``nodes[i]``.
+class Placed(Sparse):
+    """Asset i is on node ``nodes[i]``, and ``covariances`` follow the hierarchy's edges.
 
-    The placement is data, not structure, so a new one of the same size does not recompile.
-    Spare nodes are inert: their edges count as zero.
+    The placement is data, not structure, so a new one of the same size does not recompile. The
+    plan has only the ``kept_edges``, which join two assets, so a spare node costs no work.
     """
 
     hierarchy: Hierarchy = field(metadata={"static": True})
-    variances: Array
-    covariances: Array
     nodes: Array
+    kept_edges: Array
 
-    def _pairs(self) -> Array:
-        return occupants(self.hierarchy, self.nodes)[self.hierarchy.edges]
+    def ties(self) -> tuple[Array, Array]:
+        return self.plan.edges, take(self.covariances, self.kept_edges)
 
-    def _graph(self) -> HierarchicalCovariance:
-        variances = on_nodes(self.variances, occupants(self.hierarchy, self.nodes), 1)
-        return HierarchicalCovariance(self.hierarchy, variances, self._occupied_edges())
+    def pairs(self) -> Array:
+        """The assets on each of the hierarchy's edges, or ``NOWHERE``."""
+        return occupants(self.hierarchy, jnp.asarray(self.nodes))[self.hierarchy.edges]
 
-    def _occupied_edges(self) -> Array:
-        return jnp.where((self._pairs() < self.n_assets).all(axis=1), self.covariances, 0)
+    def on_all_nodes(self) -> Hierarchical:
+        """With an uncorrelated asset of variance 1 on each spare node."""
+        variances = take(self.variances, occupants(self.hierarchy, self.nodes), 1)
+        covariances = jnp.where((self.pairs() < NOWHERE).all(axis=1), self.covariances, 0)
+        return Hierarchical(self.hierarchy, variances, covariances)
 
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return self.variances.shape
 
-    def diagonal(self) -> Array:
-        return self.variances
+def place(hierarchy: Hierarchy, nodes: Any, variances: Any, covariances: Any) -> Placed:
+    """Plans on the host if the placement is known, and else as part of the program."""
+    if is_concrete(nodes):
+        plan, kept_edges = plan_placement(hierarchy, nodes := np.asarray(nodes, np.int32))
+    else:
+        plan, kept_edges = _plan_traced(hierarchy, nodes := nodes.astype(jnp.int32))
+    return jax.device_put(Placed(plan, variances, covariances, hierarchy, nodes, kept_edges))
 
-    def _multiply(self, vector: Array) -> Array:
-        assets = occupants(self.hierarchy, self.nodes)
-        return self._graph()._multiply(on_nodes(vector, assets, 0))[self.nodes]
 
-    def _decompose(self) -> PlacedFactors:
-        assets = occupants(self.hierarchy, self.nodes)
-        return PlacedFactors(self._graph()._decompose(), self.nodes, assets)
-
-    def _logdet(self) -> Array:
-        return self._graph()._logdet()
-
-    def _assemble(self) -> Array:
-        i, j = self._pairs().T
-        matrix = jnp.diag(self.variances).at[i, j].set(self.covariances, mode="drop")
-        return matrix.at[j, i].set(self.covariances, mode="drop")
-
-    def _restrict(self, free: Array, shift: Array) -> Self:
-        kept = jnp.where(on_nodes(free, self._pairs(), False).all(axis=1), self.covariances, 0)
-        return type(self)(self.hierarchy, self.variances + shift, kept, self.nodes)
-
-    def _shares(self, weights: Array) -> list[Array]:
-        return self._graph()._shares(on_nodes(weights, occupants(self.hierarchy, self.nodes), 0))
-
-    def _place(self, asset: int) -> tuple[Any, str]:
-        together, place = self._graph()._place(int(self.nodes[asset]))
-        return np.flatnonzero(np.isin(self.nodes, together)), place
+_plan_traced = jax.jit(plan_placement)

@@ -10,9 +10,9 @@ from hmvp_jax.data.grids import Cells, Grid, read_grids
 from hmvp_jax.data.numbers import is_missing, is_number, parse_numbers
 from hmvp_jax.data.output import unescape
 from hmvp_jax.data.sources import naming, read_sources
-from hmvp_jax.data.vocabulary import means
+from hmvp_jax.door.labels import check_unique, positions
+from hmvp_jax.door.vocabulary import means
 from hmvp_jax.errors import HmvpWarning, InputError, listing
-from hmvp_jax.labels import check_unique, positions
 
 
 def read_numbers(path: Path, assets: list[str]) -> pd.Series:

@@ -9,7 +9,7 @@ import pandas as pd
 from hmvp_jax.data.grids import Cells
 from hmvp_jax.data.numbers import is_missing, is_number
 from hmvp_jax.data.tables import Table
-from hmvp_jax.data.vocabulary import FIELDS, PRICE_FIELDS, means
+from hmvp_jax.door.vocabulary import FIELDS, PRICE_FIELDS, means
 from hmvp_jax.errors import InputError, listing
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 from hmvp_jax.data.grids import TEXT, Cells, Grid, pick_sheets, read_grids
 from hmvp_jax.data.numbers import is_number, parse_numbers
 from hmvp_jax.data.sources import Source, naming
-from hmvp_jax.data.vocabulary import means
+from hmvp_jax.door.labels import check_unique, positions
+from hmvp_jax.door.vocabulary import means
 from hmvp_jax.errors import HmvpWarning, InputError, listing
-from hmvp_jax.labels import check_unique, positions
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 
 SEARCHED_ROWS = 30  # Titles and notes above the headings.

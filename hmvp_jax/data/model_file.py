@@ -7,9 +7,9 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hmvp_jax.data.meaning import describe_frequency
 from hmvp_jax.data.output import write_atomically
 from hmvp_jax.data.sources import naming
+from hmvp_jax.door.meaning import describe_frequency
 from hmvp_jax.errors import HmvpWarning, InputError
 from hmvp_jax.estimation.shrinkage import Shrinkage
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.data.dates import format_period, parse_dates
 from hmvp_jax.data.grids import Grid, pick_sheets, read_grids
 from hmvp_jax.data.layouts import find_layout
 from hmvp_jax.data.matrices import CovarianceGiven, is_matrix
 from hmvp_jax.data.numbers import parse_numbers
 from hmvp_jax.data.sources import Paths, Source, naming, read_sources
 from hmvp_jax.data.tables import Table, find_tables
-from hmvp_jax.data.vocabulary import FIELDS, PRICE_FIELDS, means
+from hmvp_jax.door.dates import format_period, parse_dates, sorted_once
+from hmvp_jax.door.labels import check_unique
+from hmvp_jax.door.vocabulary import FIELDS, PRICE_FIELDS, means
 from hmvp_jax.errors import InputError, listing
-from hmvp_jax.labels import check_unique
 from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, MAX_TABLE_CELLS, check_limit
 
 
@@ -118,7 +118,7 @@ def _panel(grid: Grid, tables: list[Table], own_name: str, choices: Choices) -> 
         index, order = parse_dates(table.dates, choices.dayfirst)
     if layout.row_assets is None:
         check_unique("the heading row", layout.assets)
-        frame = _sorted_once(pd.DataFrame(numbers.values, index, layout.assets))
+        frame = sorted_once(pd.DataFrame(numbers.values, index, layout.assets))
         _check_not_bars(frame)
     else:
         frame = _pivot(index, layout.row_assets.tolist(), numbers.values[:, 0])
@@ -139,30 +139,13 @@ def _panel(grid: Grid, tables: list[Table], own_name: str, choices: Choices) -> 
     )
 
 
-def _sorted_once(frame: pd.DataFrame) -> pd.DataFrame:
-    """Oldest first, with repeats of a date merged if they agree."""
-    if frame.index.is_unique:
-        return frame.sort_index()
-    repeats = frame.groupby(level=list(range(frame.index.nlevels)))
-    lowest, highest = repeats.min(), repeats.max()
-    if len(clashes := np.argwhere((lowest < highest).to_numpy())):
-        row, column = clashes[0]
-        key = lowest.index[row]
-        date, asset = key if isinstance(key, tuple) else (key, frame.columns[column])
-        raise InputError(
-            f"{asset} has two different values on {format_period(date)}: "
-            f"{lowest.iat[row, column]:g} and {highest.iat[row, column]:g}. Remove one."
-        )
-    return lowest
-
-
 def _pivot(dates: pd.Index, assets: list[str], values: np.ndarray) -> pd.DataFrame:
     if "" in assets:
         raise InputError(f"a row on {format_period(dates[assets.index('')])} names no asset.")
     names = list(dict.fromkeys(assets))
     _check_size(dates.nunique(), len(names))
     long = pd.DataFrame({"value": values}, pd.MultiIndex.from_arrays([dates, assets]))
-    return _sorted_once(long)["value"].unstack()[names]
+    return sorted_once(long)["value"].unstack()[names]
 
 
 def _check_not_bars(frame: pd.DataFrame) -> None:

@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.data.dates import format_period
-from hmvp_jax.data.meaning import infer_kind, infer_periods_per_year, infer_units
 from hmvp_jax.data.panels import Choices, read_panel
 from hmvp_jax.data.sources import Paths, input_files, naming
+from hmvp_jax.door.dates import format_period
+from hmvp_jax.door.meaning import infer_kind, infer_periods_per_year, infer_units
 from hmvp_jax.errors import HmvpWarning, InputError, listing
 
 # A two-for-one split on a day when the price also moves by 10%.

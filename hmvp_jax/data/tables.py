@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hmvp_jax.data.dates import is_date
 from hmvp_jax.data.grids import Cells, Grid
 from hmvp_jax.data.numbers import is_missing, is_number
-from hmvp_jax.data.vocabulary import means
+from hmvp_jax.door.dates import is_date
+from hmvp_jax.door.vocabulary import means
 from hmvp_jax.errors import InputError
 
 SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 16

@@ -1,12 +1,12 @@
 """Remark 4.1: choose, from a larger universe, a basket that fits a hierarchy."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.annealing import Floats
-from hmvp_jax.estimation.fitting import as_correlations, recognise
+from hmvp_jax.estimation.fitting import Correlations, dense, recognise
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, level_nodes
 
 RESTARTS, SWEEPS = 4, 300
@@ -33,18 +33,9 @@ class Basket(NamedTuple):
     random_contrasts: Floats
 
 
-def select_basket(matrix: Any, hierarchy: Hierarchy, *, seed: int = 0) -> Basket:
-    """The assets with the highest contrast found: correlated clusters, uncorrelated junctions.
-
-    Args:
-        matrix: The covariance or correlation matrix of the whole universe.
-        hierarchy: The graph to fill, of up to a few hundred nodes.
-    """
-    correlations = as_correlations(matrix)
-    n_nodes, n_assets = hierarchy.n_nodes, len(correlations)
-    if not 1 < n_nodes <= n_assets:
-        raise InputError(f"{hierarchy} has {n_nodes} nodes, but there are {n_assets} assets.")
-    squares = correlations**2 - np.eye(n_assets)
+def best_basket(correlations: Correlations, hierarchy: Hierarchy, seed: int) -> Basket:
+    n_nodes, n_assets = hierarchy.n_nodes, correlations.shape[0]
+    squares = correlations**2 - sp.eye_array(n_assets)
     on_edge = np.zeros((n_nodes, n_nodes), bool)
     on_edge[*hierarchy.edges.T] = on_edge[*hierarchy.edges.T[::-1]] = True
     off_edge = ~on_edge & ~np.eye(n_nodes, dtype=bool)
@@ -52,18 +43,20 @@ def select_basket(matrix: Any, hierarchy: Hierarchy, *, seed: int = 0) -> Basket
     rng = np.random.default_rng(seed)
 
     def contrast(assets: Indices) -> float:
-        return float((rewards * squares[np.ix_(assets, assets)]).sum())
+        return float((rewards * dense(squares[np.ix_(assets, assets)])).sum())
 
     def random_contrast() -> float:
         drawn = rng.permutation(n_assets)[:n_nodes]
-        return contrast(drawn[_search(rewards, squares[np.ix_(drawn, drawn)], RANDOM_SWEEPS, rng)])
+        return contrast(
+            drawn[_search(rewards, dense(squares[np.ix_(drawn, drawn)]), RANDOM_SWEEPS, rng)]
+        )
 
     candidates = [_search(rewards, squares, SWEEPS, rng) for _ in range(RESTARTS)]
     if (recognised := recognise(hierarchy, correlations)) is not None:
         candidates.append(recognised)
     assets = max(candidates, key=contrast)
 
-    sizes = np.abs(correlations[np.ix_(assets, assets)]) * (on_edge | off_edge)
+    sizes = np.abs(dense(correlations[np.ix_(assets, assets)])) * (on_edge | off_edge)
     junctions = level_nodes(hierarchy, hierarchy.level).start
     return Basket(
         assets,
@@ -77,21 +70,25 @@ def select_basket(matrix: Any, hierarchy: Hierarchy, *, seed: int = 0) -> Basket
     )
 
 
-def _search(rewards: Floats, squares: Floats, sweeps: int, rng: np.random.Generator) -> Indices:
+def _search(
+    rewards: Floats, squares: Correlations, sweeps: int, rng: np.random.Generator
+) -> Indices:
     """Annealing in which each node in turn weighs every asset, in the basket or not."""
-    assets = rng.permutation(len(squares))[: len(rewards)]
-    scale = rewards.max() * np.sort(squares.max(axis=1))[-len(rewards) :].mean()
+    assets = rng.permutation(squares.shape[0])[: len(rewards)]
+    scale = rewards.max() * np.sort(dense(squares.max(axis=1)))[-len(rewards) :].mean()
     for temperature in scale * np.append(np.geomspace(0.5, 0.01, sweeps), [0, 0]):
-        worth = rewards @ squares[assets]  # Of each asset on each node, given the other nodes.
+        worth = rewards @ dense(
+            squares[assets]
+        )  # Of each asset on each node, given the other nodes.
         noise = temperature * rng.gumbel(size=worth.shape)
         for node, own_worth in enumerate(worth):
             own = assets[node]
             gains = own_worth - own_worth[own]
             held = worth[np.arange(len(assets)), assets]
-            gains[assets] += worth[:, own] - held + 2 * rewards[node] * squares[own, assets]
+            gains[assets] += worth[:, own] - held + 2 * rewards[node] * dense(squares[own])[assets]
             choice = np.argmax(gains + noise[node])
             if choice != own:
                 moved = rewards[node] - rewards[assets == choice].sum(axis=0)
-                worth += np.outer(moved, squares[choice] - squares[own])
+                worth += np.outer(moved, dense(squares[choice] - squares[own]))
                 assets[assets == choice], assets[node] = own, choice
     return assets

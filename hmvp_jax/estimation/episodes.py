@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmvp_jax.errors import InputError
-from hmvp_jax.estimation.estimate import place_assets
-from hmvp_jax.estimation.screening import MIN_PERIODS
+from hmvp_jax.estimation.estimate import place_residuals
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices
 
 # Placing assets takes most of the time, and windows that overlap more add little.
@@ -21,21 +20,10 @@ class Episodes(NamedTuple):
     nodes: Indices  # (episodes, 1 or 2, assets): the placement made from that window.
 
 
-def check_schedule(window: int, horizon: int) -> None:
-    whole = all(isinstance(count, int | np.integer) for count in (window, horizon))
-    if not whole or window < MIN_PERIODS or horizon < 1:
-        raise InputError(
-            f"The window must be {MIN_PERIODS} periods or more and the horizon 1 or more, "
-            f"in whole numbers; they are {window} and {horizon}."
-        )
-
-
 def split_in_time(
     periods: int, first: int, horizon: int, validation: float
 ) -> tuple[Indices, Indices]:
     """Where the training and the validation holding periods start. The two never overlap."""
-    if not 0 < validation < 1:
-        raise InputError(f"`validation` is a share between 0 and 1, not {validation}.")
     if periods < first + 2 * horizon:
         raise InputError(
             f"Training needs {first + 2 * horizon} periods or more, but there are {periods}. "
@@ -55,7 +43,7 @@ def place_episodes(
 ) -> Episodes:
     ends = starts[:, None] - lags
     nodes = {
-        end: place_assets(returns[end - window : end], hierarchy.family).nodes
+        end: place_residuals(returns[end - window : end], hierarchy.family).nodes
         for end in np.unique(ends)
     }
     return Episodes(ends, np.array([[nodes[end] for end in row] for row in ends]))

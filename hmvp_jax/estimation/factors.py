@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import dot
-from hmvp_jax.compilation import make_room_to_compile
+from hmvp_jax.compat import make_room_to_compile
 from hmvp_jax.estimation.screening import flaws
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
 from hmvp_jax.estimation.spectrum import principal_components

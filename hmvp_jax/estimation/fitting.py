@@ -4,16 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from hmvp_jax.arrays import is_concrete
-from hmvp_jax.covariance.base import Covariance
-from hmvp_jax.covariance.dense import as_matrix, explain_entries
-from hmvp_jax.errors import InputError, NotPositiveDefiniteError, name_assets
-from hmvp_jax.estimation.annealing import Floats, Partners, anneal, strongest_partners
+from hmvp_jax.estimation.annealing import BLOCK, Floats, Partners, anneal, strongest_partners
 from hmvp_jax.graphs.catalogue import FAMILIES
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, smallest_hierarchy
 from hmvp_jax.graphs.matching import match
+from hmvp_jax.graphs.placement import occupants
+from hmvp_jax.graphs.plan import NOWHERE
+
+Correlations = Any  # NumPy's array or SciPy's CSR. Only a block of rows is ever made dense.
 
 
 class HierarchyFit(NamedTuple):
@@ -34,24 +35,11 @@ class HierarchyFit(NamedTuple):
     runners_up: tuple[Any, ...] = ()
 
 
-def fit_hierarchy(matrix: Any, family: Family | str = "auto") -> HierarchyFit:
-    """Place a covariance's assets on the smallest graph of a family that holds them all.
-
-    A matrix with a family's exact pattern, in any order of the assets, gives ``captured == 1``.
-    With ``family="auto"`` such a family wins; otherwise the highest ``score`` does.
-
-    Example:
-        >>> import numpy as np, hmvp_jax as hmvp
-        >>> star = np.eye(5)
-        >>> star[2, [0, 1, 3, 4]] = star[[0, 1, 3, 4], 2] = 0.3
-        >>> fit = hmvp.fit_hierarchy(star)
-        >>> fit.hierarchy, fit.captured
-        (Hierarchy('vicsek', level=1), 1.0)
-    """
-    correlations = as_correlations(matrix)
+def fit_correlations(correlations: Correlations, family: Family | str) -> HierarchyFit:
+    """An exact fit if one is found, and else the annealed one."""
     order = _canonical_order(correlations)
-    ordered = correlations[np.ix_(order, order)]
-    partners = strongest_partners(ordered.__getitem__, len(order))
+    ordered = correlations[order][:, order]
+    partners = strongest_partners(lambda rows: dense(ordered[rows]), len(order))
 
     def fit(family: Family | str) -> HierarchyFit:
         hierarchy = smallest_hierarchy(family, len(order))
@@ -60,15 +48,15 @@ def fit_hierarchy(matrix: Any, family: Family | str = "auto") -> HierarchyFit:
         # The assets' own order is the one that can be seen to be exact with edges left empty.
         for nodes in [*exact, np.arange(len(order))]:
             if _covers(hierarchy, nodes, correlations):
-                return judge(hierarchy, nodes)
-        candidates = [*exact, anneal(hierarchy, partners)[np.argsort(order)]]
-        return max((judge(hierarchy, nodes) for nodes in candidates), key=lambda f: f.captured)
+                return judge(hierarchy, nodes)._replace(captured=1.0)
+        annealed = anneal(hierarchy, partners)[np.argsort(order)]
+        if _covers(hierarchy, annealed, correlations):
+            return judge(hierarchy, annealed)._replace(captured=1.0)
+        return max((judge(hierarchy, n) for n in [*exact, annealed]), key=lambda f: f.captured)
 
     def judge(hierarchy: Hierarchy, nodes: Indices) -> HierarchyFit:
-        fit = measure(hierarchy, nodes, lambda i, j: correlations[i, j], partners)
-        # Rounding must neither deny an exact fit its 1, nor grant it to any other.
-        covered = _covers(hierarchy, nodes, correlations)
-        return fit._replace(captured=1.0 if covered else min(fit.captured, 1 - 1e-16))
+        fit = measure(hierarchy, nodes, lambda i, j: dense(correlations[i, j]), partners)
+        return fit._replace(captured=min(fit.captured, 1 - 1e-16))  # Only `_covers` grants a 1.
 
     return best_family(fit, family)
 
@@ -97,45 +85,45 @@ def measure(
 
 def _edge_pairs(hierarchy: Hierarchy, nodes: Indices) -> Indices:
     """The pairs of assets that share an edge."""
-    occupant = np.full(hierarchy.n_nodes, -1)
-    occupant[nodes] = np.arange(len(nodes))
-    pairs = occupant[hierarchy.edges]
-    return pairs[(pairs >= 0).all(axis=1)]
+    pairs = occupants(hierarchy, nodes)[hierarchy.edges]
+    return pairs[(pairs < NOWHERE).all(axis=1)]
 
 
-def _covers(hierarchy: Hierarchy, nodes: Indices, matrix: Floats) -> bool:
+def _covers(hierarchy: Hierarchy, nodes: Indices, matrix: Correlations) -> bool:
     """Whether every nonzero entry is on an edge. Counting, unlike summing, misses no tiny one."""
     i, j = _edge_pairs(hierarchy, nodes).T
-    on_edges = np.count_nonzero(matrix[i, j]) + np.count_nonzero(matrix[j, i])
-    return bool(on_edges + len(matrix) == np.count_nonzero(matrix))
+    return bool(2 * np.count_nonzero(dense(matrix[i, j])) + len(nodes) == (matrix != 0).sum())
 
 
-def recognise(hierarchy: Hierarchy, correlations: Floats) -> Indices | None:
+def recognise(hierarchy: Hierarchy, correlations: Correlations) -> Indices | None:
     """The asset on each node, if the strongest pairs form exactly the hierarchy's graph."""
-    if not 1 < hierarchy.n_nodes <= len(correlations):
+    upper, count = sp.triu(correlations, 1, format="csr").tocoo(), hierarchy.n_edges
+    if not 1 < hierarchy.n_nodes <= upper.shape[0] or upper.nnz < count:
         return None
-    strengths = np.abs(np.triu(correlations, 1))
-    strongest = np.argpartition(strengths, -hierarchy.n_edges, axis=None)[-hierarchy.n_edges :]
-    pairs = np.transpose(np.unravel_index(np.sort(strongest), strengths.shape))
-    assets, edges = np.unique(pairs, return_inverse=True)
+    strongest = np.sort(np.argpartition(np.abs(upper.data), -count)[-count:])
+    assets, edges = np.unique(np.column_stack(upper.coords)[strongest], return_inverse=True)
     nodes = match(hierarchy, edges.reshape(-1, 2)) if len(assets) == hierarchy.n_nodes else None
-    return None if nodes is None else assets[np.argsort(nodes)]
+    return None if nodes is None else assets[np.argsort(nodes)].astype(np.intp)
 
 
-def as_correlations(matrix: Any) -> Floats:
-    if not is_concrete(matrix):
-        raise InputError("Placing assets is a discrete step. Do it outside any transformation.")
-    dense, labels = as_matrix(matrix.to_dense() if isinstance(matrix, Covariance) else matrix)
-    if cause := explain_entries(dense, labels):
-        raise NotPositiveDefiniteError(f"The covariance {cause}.")
-    values = np.asarray(dense, float)
-    if len(broken := np.flatnonzero(values.diagonal() <= 0)):
-        assets = name_assets(broken, labels)
-        raise NotPositiveDefiniteError(f"The variance is zero or negative for {assets}.")
-    volatilities = np.sqrt(values.diagonal())
-    return (values + values.T) / 2 / np.outer(volatilities, volatilities)
+def correlations_of(matrix: Any) -> Correlations:
+    values = sp.csr_array(matrix, dtype=float) if sp.issparse(matrix) else np.asarray(matrix, float)
+    volatilities, values = np.sqrt(values.diagonal()), (values + values.T) / 2
+    if not sp.issparse(values):
+        return values / np.outer(volatilities, volatilities)
+    i, j = (values := values.tocoo()).coords
+    return sp.csr_array((values.data / (volatilities[i] * volatilities[j]), (i, j)), values.shape)
 
 
-def _canonical_order(correlations: Floats) -> Indices:
+def dense(part: Correlations) -> Floats:
+    return part.toarray() if sp.issparse(part) else part
+
+
+def _canonical_order(correlations: Correlations) -> Indices:
     """An order of the assets that does not depend on the order they came in."""
-    return np.lexsort(np.sort(np.abs(np.triu(correlations, 1) + np.tril(correlations, -1))).T[-64:])
+    strongest = []
+    for start in range(0, correlations.shape[0], BLOCK):
+        sizes = np.abs(dense(correlations[start : start + BLOCK]))
+        np.fill_diagonal(sizes[:, start:], 0)
+        strongest.append(np.sort(sizes)[:, -64:].copy())
+    return np.lexsort(np.concatenate(strongest).T)

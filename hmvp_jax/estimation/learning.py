@@ -1,6 +1,5 @@
 """Train the estimator's settings on the realised variance of the portfolios they lead to."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,21 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.sharding import Mesh
 
 from hmvp_jax.arrays import dot
-from hmvp_jax.errors import HmvpWarning, InputError, NotConvergedError
-from hmvp_jax.estimation.episodes import Episodes, check_schedule, place_episodes, split_in_time
-from hmvp_jax.estimation.estimate import as_returns, estimate
+from hmvp_jax.errors import InputError, NotConvergedError
+from hmvp_jax.estimation.episodes import Episodes, place_episodes, split_in_time
+from hmvp_jax.estimation.estimate import estimate
 from hmvp_jax.estimation.fitting import HierarchyFit
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy, smallest_hierarchy
-from hmvp_jax.labels import align, column_labels
-from hmvp_jax.portfolio.optimise import min_variance
-from hmvp_jax.portfolio.tiling import map_on_mesh
+from hmvp_jax.portfolio.mandate import Mandate
+from hmvp_jax.portfolio.solve import solve_portfolio
+from hmvp_jax.portfolio.spreading import map_on_mesh
 
 # How far each setting moves for a unit step, so that one learning rate suits them all.
 STEP_SIZES = Shrinkage(1.0, 0.5, 0.5, 1.0, 1.0, 0.5, 2.0, 4.0, 0.5)
@@ -39,6 +37,21 @@ class TrainingStep(NamedTuple):
     validation_loss: float | None
 
 
+class Training(NamedTuple):
+    """``learn_shrinkage`` describes these."""
+
+    window: int
+    horizon: int
+    seed: int
+    steps: int
+    batch_size: int
+    learning_rate: float
+    validation: float
+    turnover_penalty: float
+    family: Family
+    mesh: Mesh | None
+
+
 class _Task(NamedTuple):
     """What is static about a training run."""
 
@@ -48,50 +61,21 @@ class _Task(NamedTuple):
     mesh: Mesh | None
 
 
-def learn_shrinkage(
+def train(
     returns: Any,
-    window: int = 252,
-    horizon: int = 21,
-    *,
-    seed: int = 0,
-    steps: int = 150,
-    batch_size: int = 8,
-    learning_rate: float = 0.03,
-    validation: float = 0.25,
-    lower: Any = None,
-    upper: Any = None,
-    turnover_penalty: float = 0.0,
-    family: Family | str = "sierpinski",
-    mesh: Mesh | None = None,
-    on_step: Callable[[TrainingStep], object] | None = None,
+    mandate: Mandate,
+    training: Training,
+    on_step: Callable[[TrainingStep], object] | None,
+    warn: Callable[[str], None],
 ) -> Shrinkage:
-    """Settings for ``estimate_covariance`` that lower the next period's realised variance.
-
-    An episode's loss is the log of its realised variance, so that no crisis outweighs the rest.
-    The last ``validation`` share of the periods is held out for early stopping; if nothing
-    beats the default there, the default is returned.
-
-    Args:
-        returns: (periods, assets), oldest first, with NaN for missing.
-        window, horizon: The periods that each estimate uses, and that its portfolio is held.
-        lower, upper: Bounds on the portfolios trained through.
-        turnover_penalty: Added to the loss per unit of weight traded at a rebalance.
-        mesh: Devices to share each minibatch among.
-        on_step: Called after each step with its ``step``, ``loss`` and ``validation_loss``.
-
-    Raises:
-        NotConvergedError: If a step's loss or gradient is not finite.
-    """
-    check_schedule(window, horizon)
-    if steps < 0 or batch_size < 1 or not learning_rate > 0 or not turnover_penalty >= 0:
-        raise InputError("Steps, batch size, learning rate and penalty must not be negative or 0.")
-    labels, values = column_labels(returns), as_returns(returns)
-    bounds = {"lower": align("lower", lower, labels), "upper": align("upper", upper, labels)}
-    mesh = mesh and Mesh(mesh.devices, mesh.axis_names)
-    task = _Task(smallest_hierarchy(family, values.shape[1]), window, horizon, mesh)
+    """The settings that did best on the held-out episodes; the default if none beat it."""
+    window, horizon, seed, steps, batch_size, learning_rate, validation = training[:7]
+    turnover_penalty, values = training.turnover_penalty, jnp.asarray(returns)
+    mesh = training.mesh and Mesh(training.mesh.devices, training.mesh.axis_names)
+    task = _Task(smallest_hierarchy(training.family, values.shape[1]), window, horizon, mesh)
     lags = np.array([horizon, 0] if turnover_penalty else [0])
     starts = split_in_time(len(values), window + lags[0], horizon, validation)
-    problem = values, bounds, turnover_penalty
+    problem = values, mandate, turnover_penalty
 
     def losses(offsets: Shrinkage, episodes: Episodes) -> np.ndarray:
         size = len(episodes.ends)
@@ -101,11 +85,13 @@ def learn_shrinkage(
 
     offsets = best = jax.tree.map(lambda _: jnp.zeros((), values.dtype), STEP_SIZES)
     placed = [place_episodes(np.asarray(values), s, window, lags, task.hierarchy) for s in starts]
-    (training, default), (held_out, held_out_default) = (
-        _usable(episodes, losses(offsets, episodes)) for episodes in placed
+    (fitted, default), (held_out, held_out_default) = (
+        _usable(episodes, losses(offsets, episodes), warn) for episodes in placed
     )
 
-    periods = np.ptp(training.ends[:, -1]) + horizon
+    import optax  # Slow to import, and only training needs it.
+
+    periods = np.ptp(fitted.ends[:, -1]) + horizon
     optimiser = optax.chain(
         optax.clip_by_global_norm(1.0),
         optax.add_decayed_weights(2 / (periods * PRIOR_SPREAD**2)),
@@ -115,11 +101,11 @@ def learn_shrinkage(
     best_loss, best_step = 1.0, 0
     for step in range(1, steps + 1):
         rows = rng.choice(len(default), batch_size, replace=len(default) < batch_size)
-        loss, gradient = _loss_and_gradient(offsets, _take(training, rows), problem, task)
+        loss, gradient = _loss_and_gradient(offsets, _take(fitted, rows), problem, task)
         if not np.isfinite([loss, *gradient]).all():
             raise NotConvergedError(
                 f"Training step {step} has a loss or gradient that is not finite, on windows "
-                f"ending at periods {sorted(training.ends[rows, -1].tolist())}. "
+                f"ending at periods {sorted(fitted.ends[rows, -1].tolist())}. "
                 "Lower the learning rate, or use float64."
             )
         updates, state = optimiser.update(gradient, state, offsets)
@@ -147,25 +133,26 @@ def _take(episodes: Episodes, rows: Any) -> Episodes:
     return Episodes(episodes.ends[rows], episodes.nodes[rows])
 
 
-def _usable(episodes: Episodes, losses: np.ndarray) -> tuple[Episodes, np.ndarray]:
+def _usable(
+    episodes: Episodes, losses: np.ndarray, warn: Callable[[str], None]
+) -> tuple[Episodes, np.ndarray]:
     """The episodes that have a portfolio and a realised variance under the default settings."""
     usable = np.isfinite(losses)
     cause = "the bounds cannot be met or no asset has a usable history"
     if not usable.any():
         raise InputError(f"No training or validation window has a portfolio: {cause}.")
     if not usable.all():
-        message = f"Left out {(~usable).sum()} of {len(usable)} windows, in which {cause}."
-        warnings.warn(message, HmvpWarning, stacklevel=4)
+        warn(f"Left out {(~usable).sum()} of {len(usable)} windows, in which {cause}.")
     return _take(episodes, usable), losses[usable]
 
 
 def _episode_loss(episode: Episodes, shrinkage: Shrinkage, problem: Any, task: _Task) -> Array:
-    returns, bounds, turnover_penalty = problem
+    returns, mandate, turnover_penalty = problem
 
     def allocate(end: Any, nodes: Any) -> Array:
         past = jax.lax.dynamic_slice_in_dim(returns, end - task.window, task.window)
-        covariance, _ = estimate(past, shrinkage, HierarchyFit(task.hierarchy, nodes, 0.0, 0.0))
-        return min_variance(covariance, **bounds).weights
+        model = estimate(past, shrinkage, HierarchyFit(task.hierarchy, nodes, 0.0, 0.0))
+        return solve_portfolio(model.covariance, mandate._replace(excluded=model.excluded)).weights
 
     weights = jax.vmap(allocate)(*episode)
     future = jax.lax.dynamic_slice_in_dim(returns, episode.ends[-1], task.horizon)

@@ -1,6 +1,5 @@
 """Which assets have a history that can be trusted, and why the others do not."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
-
-from hmvp_jax.errors import HmvpWarning, InputError, Labels, name_assets
 
 # In the order of the rows of `flaws`.
 REASONS = (
@@ -39,46 +36,16 @@ def flaws(returns: Array) -> Array:
     return jnp.stack([short, gone, frozen, steady | (volatility < CASH_VOLATILITY * typical)])
 
 
-def exclusions(returns: NDArray[Any]) -> dict[str, NDArray[np.intp]]:
-    """The positions of the excluded assets, under the first reason that applies to each."""
+def exclusions(returns: NDArray[Any]) -> dict[int, str]:
+    """The position of each excluded asset, with the first reason that applies to it."""
     found = np.asarray(flaws(returns))
-    first = np.where(found.any(axis=0), found.argmax(axis=0), -1)
-    return {why: np.flatnonzero(first == i) for i, why in enumerate(REASONS) if (first == i).any()}
+    return {int(k): REASONS[found[:, k].argmax()] for k in np.flatnonzero(found.any(axis=0))}
 
 
-def check_finite(returns: NDArray[Any], labels: Labels, dates: Any = None) -> None:
-    if np.isinf(returns).any():
-        row, column = np.argwhere(np.isinf(returns))[0]
-        when = f"in row {row}" if dates is None else f"at {dates[row]}"
-        raise InputError(
-            f"The return of {name_assets([column], labels)} is infinite {when}. "
-            "Correct it, or mark it as missing with NaN."
-        )
-
-
-def screen(returns: NDArray[Any], labels: Labels) -> None:
-    """Raise if nothing can be estimated, and warn of what is left out or suspect."""
-    excluded = exclusions(returns)
-    notes = [f"{name_assets(assets, labels, most=50)}: {why}" for why, assets in excluded.items()]
-    if sum(map(len, excluded.values())) == returns.shape[1]:
-        raise InputError(f"No asset has a usable history in this window ({'; '.join(notes)}).")
-    for note in notes:
-        _warn(f"Weight 0 for {note}.")
-    usable = np.setdiff1d(np.arange(returns.shape[1]), np.concatenate([[], *excluded.values()]))
-    for pair in _identical_pairs(returns[:, usable]):
-        _warn(f"Identical returns for {name_assets(np.sort(usable[pair]), labels)}. Keep one.")
-    if np.nanmin(returns) > 0 and np.nanmedian(returns) > 0.5:
-        _warn("Every return is large and positive. These look like prices: convert them first.")
-
-
-def _identical_pairs(returns: NDArray[Any]) -> list[NDArray[np.intp]]:
+def identical_pairs(returns: NDArray[Any]) -> list[NDArray[np.intp]]:
     """Equal series have equal projections, so sorting by one brings them together."""
     filled = np.nan_to_num(returns)
     order = np.argsort(np.sin(np.arange(len(filled)) ** 2 + 1.0) @ filled)
     gaps = np.abs(np.diff(filled[:, order], axis=1)).max(axis=0)
     close = gaps <= 1e-6 * np.abs(filled).max(axis=0)[order[1:]]
     return [order[i : i + 2] for i in np.flatnonzero(close)]
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, HmvpWarning, stacklevel=4)

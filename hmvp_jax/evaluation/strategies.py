@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from hmvp_jax.covariance.base import Covariance
-from hmvp_jax.covariance.dense import DenseCovariance
-from hmvp_jax.covariance.factor import FactorCovariance
+from hmvp_jax.covariance.dense import Dense
+from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.estimation.annealing import Floats
 from hmvp_jax.estimation.estimate import estimate
 from hmvp_jax.estimation.fitting import HierarchyFit
@@ -38,14 +36,14 @@ def catalogue(family: Family | str, shrinkage: Shrinkage | None) -> dict[str, St
 
 
 def _model(shrinkage: Shrinkage, family: Family | str) -> Strategy:
-    return lambda window, _: (estimate(jnp.asarray(window), shrinkage, family=family)[0], None)
+    return lambda window, _: (estimate(window, shrinkage, family=family)[0], None)
 
 
 def _factors_diagonal(window: Floats, _: Mask) -> tuple[Covariance, None]:
     """The same estimator with its edges switched off, so any placement will do."""
     size = window.shape[1]
     anywhere = HierarchyFit(smallest_hierarchy("sierpinski", size), np.arange(size), 0.0, 0.0)
-    return estimate(jnp.asarray(window), Shrinkage(edge_scale=0.0), anywhere)[0], None
+    return estimate(window, Shrinkage(edge_scale=0.0), anywhere)[0], None
 
 
 def _dense(
@@ -57,9 +55,8 @@ def _dense(
         # Every window has the whole universe's shape, so that none recompiles.
         matrix, weights = np.eye(size) * among_usable.diagonal().mean(), np.zeros(size)
         matrix[np.ix_(usable, usable)] = among_usable
-        parts = jnp.zeros((size, 0)), DenseCovariance(jnp.asarray(matrix)), jnp.asarray(~usable)
         if allocation:
             weights[usable] = allocation(among_usable)
-        return FactorCovariance._from_parts(*parts), weights if allocation else None
+        return Dense(matrix), weights if allocation else None
 
     return strategy

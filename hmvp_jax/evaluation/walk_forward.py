@@ -1,17 +1,23 @@
 """Walk forward through a history: estimate on the past, hold through the future, repeat."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.data.meaning import infer_periods_per_year
+from hmvp_jax.door.checks import positive_number, warn
+from hmvp_jax.door.estimators import as_schedule, as_shrinkage, check_family
+from hmvp_jax.door.history import History, as_history
+from hmvp_jax.door.labels import Names
+from hmvp_jax.door.mandates import Constraints, as_mandate
+from hmvp_jax.door.meaning import infer_units
+from hmvp_jax.door.problems import Problem
+from hmvp_jax.door.units import check_caps, doubt_about_returns
 from hmvp_jax.errors import (
     HmvpError,
-    HmvpWarning,
     InfeasibleError,
     InputError,
     NotConvergedError,
@@ -19,16 +25,12 @@ from hmvp_jax.errors import (
     listing,
 )
 from hmvp_jax.estimation.annealing import Floats
-from hmvp_jax.estimation.episodes import check_schedule
-from hmvp_jax.estimation.estimate import as_returns, as_shrinkage
-from hmvp_jax.estimation.screening import flaws
+from hmvp_jax.estimation.screening import exclusions
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.evaluation.performance import hold, summarise
 from hmvp_jax.evaluation.strategies import Mask, Strategy, catalogue
 from hmvp_jax.graphs.family import Family
-from hmvp_jax.labels import align, column_labels
-from hmvp_jax.portfolio.mandate import Constraints
-from hmvp_jax.portfolio.optimise import min_variance
+from hmvp_jax.portfolio.mandate import Mandate
 
 
 class Backtest(NamedTuple):
@@ -51,20 +53,18 @@ class Backtest(NamedTuple):
 class _Account:
     """One strategy's holdings and record. After a failure it keeps what it holds."""
 
-    def __init__(
-        self, strategy: Strategy, labels: Sequence[Any], constraints: dict[str, Any]
-    ) -> None:
-        self.strategy, self.labels, self.constraints = strategy, labels, dict(constraints)
-        self.held: Floats | None = align("previous", self.constraints.pop("previous", None), labels)
+    def __init__(self, strategy: Strategy, mandate: Mandate) -> None:
+        self.strategy, self.mandate = strategy, mandate._replace(previous=None)
+        self.held: Any = mandate.previous
         self.errors: list[HmvpError] = []
         self.returns: list[Floats] = []
         self.weights: list[Floats] = []
         self.rebalances: list[dict[str, float]] = []
 
-    def advance(self, past: Floats, usable: Mask, future: Floats, cost: float, drift: bool) -> None:
-        before = np.zeros(len(usable)) + (0 if self.held is None else self.held)
+    def advance(self, past: Floats, names: Names, future: Floats, cost: float, drift: bool) -> None:
+        before = np.zeros(past.shape[1]) + (0 if self.held is None else self.held)
         try:
-            weights, forecast = self._allocate(past, usable)
+            weights, forecast = self._allocate(past, names)
         except (InfeasibleError, NotConvergedError, NotPositiveDefiniteError) as error:
             self.errors.append(error)
             weights, forecast = before + (np.nan if self.held is None else 0), np.nan
@@ -77,19 +77,19 @@ class _Account:
         record = {"turnover": turnover, "gross_exposure": np.abs(weights).sum()}
         self.rebalances.append(record | {"forecast_variance": forecast, "periods": len(future)})
 
-    def _allocate(self, past: Floats, usable: Mask) -> tuple[Floats, float]:
+    def _allocate(self, past: Floats, names: Names) -> tuple[Floats, float]:
+        usable: Mask = ~np.isin(np.arange(past.shape[1]), list(names.reasons))
         if not usable.any():
             raise InfeasibleError("No asset has a usable history.")
         covariance, weights = self.strategy(past, usable)
         if weights is not None:
-            return weights, float(weights @ covariance.matvec(weights))
-        costs = {k: v for k, v in self.constraints.items() if k.endswith("_cost") and v is not None}
-        arguments = dict(self.constraints)
-        if costs and self.held is not None:
-            arguments["previous"] = self.held
-        elif costs:  # There is nothing to stay close to before the first portfolio.
-            arguments |= dict.fromkeys(costs)
-        portfolio = min_variance(covariance._with_labels(self.labels), **arguments)
+            return weights, float(weights @ covariance.multiply(jnp.asarray(weights)))
+        mandate = self.mandate._replace(excluded=jnp.asarray(~usable))
+        if self.held is None:  # There is nothing to stay close to before the first portfolio.
+            mandate = mandate._replace(proportional_cost=None, quadratic_cost=None)
+        elif mandate.proportional_cost is not None or mandate.quadratic_cost is not None:
+            mandate = mandate._replace(previous=self.held)
+        portfolio = Problem(covariance, mandate, names).solve()
         return np.asarray(portfolio.weights), float(portfolio.variance)
 
 
@@ -112,7 +112,8 @@ def backtest(
     """Rebalance every ``horizon`` periods, from the ``window`` periods before. In float64.
 
     Args:
-        returns: (periods, assets), oldest first, with NaN for missing.
+        returns: (periods, assets) simple returns as fractions, with NaN for missing. Oldest
+            first, unless it has dates.
         strategies: Any of ``hmvp``, ``factors_diagonal``, ``qis``, ``ledoit_wolf``, ``sample``,
             ``hrp``, ``equal_weight`` and ``learned``. All by default.
         shrinkage: Settings for the strategy ``learned``. Train them on earlier periods only.
@@ -123,29 +124,39 @@ def backtest(
         on_rebalance: Called with the rebalances done and their total.
         constraints: As for ``min_variance``. ``hrp`` and ``equal_weight`` take none.
     """
-    check_schedule(window, horizon)
-    values = np.asarray(as_returns(returns), float)
-    frame = returns if isinstance(returns, pd.DataFrame) else pd.DataFrame(values)
-    index = frame.index.sort_values() if hasattr(frame.index, "year") else frame.index
+    window, horizon = as_schedule(window, horizon)
+    check_family(family)
+    history = as_history(returns)
+    frame = pd.DataFrame(history.values, history.periods, history.columns, dtype=float)
+    values, index = frame.to_numpy(), frame.index
+    frequency = _frequency(history, periods_per_year)
+    _check_units(frame, frequency)
     if len(values) < window + 2:
         raise InputError(
             f"A window of {window} leaves too few of {len(values)} periods to test on."
         )
-    if not 0 <= cost < 1:
+    if positive_number("cost", cost, or_zero=True) >= 1:
         raise InputError(f"`cost` is a share of the weight traded, from 0 to 1, not {cost}.")
     known = catalogue(family, None if shrinkage is None else as_shrinkage(shrinkage))
-    names = list(known) if strategies is None else np.atleast_1d(strategies).tolist()
-    if not names or not set(names) <= set(known):
-        raise InputError(f"Choose strategies from {listing(known)}, not {listing(names)}.")
-    labels = column_labels(frame) or ()
-    accounts = {name: _Account(known[name], labels, dict(constraints)) for name in names}
+    chosen = list(known) if strategies is None else np.atleast_1d(strategies).tolist()
+    if not chosen or not set(chosen) <= set(known):
+        raise InputError(f"Choose strategies from {listing(known)}, not {listing(chosen)}.")
+    # The holdings stand in for `previous` once there are any, so costs do not need it.
+    previous = constraints.get("previous")
+    arguments = {**constraints, "previous": 0.0 if previous is None else previous}
+    mandate, names = as_mandate(arguments, Names(tuple(frame)), values.shape[1:], values.dtype)
+    check_caps(mandate)
+    mandate = mandate._replace(previous=None) if previous is None else mandate
+    accounts = {name: _Account(known[name], mandate) for name in chosen}
 
     starts, excluded = range(window, len(values), horizon), []
     for done, start in enumerate(starts, 1):
         past = _expanded(values[:start], window) if expanding else values[start - window : start]
-        excluded.append(np.asarray(flaws(past).any(axis=0)))
+        reasons = exclusions(past)
+        excluded.append([asset in reasons for asset in range(values.shape[1])])
+        future, now = values[start : start + horizon], names._replace(reasons=reasons)
         for account in accounts.values():
-            account.advance(past, ~excluded[-1], values[start : start + horizon], cost, drift)
+            account.advance(past, now, future, cost, drift)
         if on_rebalance:
             on_rebalance(done, len(starts))
 
@@ -154,9 +165,8 @@ def backtest(
     earned = pd.DataFrame(
         {n: np.concatenate(a.returns) for n, a in accounts.items()}, index[window:]
     )
-    frequency = periods_per_year or infer_periods_per_year(index) or 252
     summary = {
-        name: summarise(earned[name], pd.DataFrame(a.rebalances), frequency)
+        name: summarise(earned[name], pd.DataFrame(a.rebalances), frequency or 252)
         | {"failures": len(a.errors)}
         for name, a in accounts.items()
     }
@@ -164,6 +174,25 @@ def backtest(
         n: pd.DataFrame(a.weights, index[starts], frame.columns) for n, a in accounts.items()
     }
     return Backtest(pd.DataFrame.from_dict(summary, orient="index"), earned, weights, left_out)
+
+
+def _frequency(history: History, given: float | None) -> float | None:
+    if given is not None:
+        return positive_number("periods_per_year", given)
+    return history.calendar and history.calendar.periods_per_year()
+
+
+def _check_units(returns: pd.DataFrame, periods_per_year: float | None) -> None:
+    """Wealth compounds, so unlike an estimate, a test is wrong in any unit but fractions."""
+    if doubt := doubt_about_returns(returns.to_numpy(), tuple(returns)):
+        warn(doubt)
+        return
+    try:
+        in_percent = infer_units(returns, periods_per_year) == "percent"
+    except InputError:
+        in_percent = True
+    if in_percent:
+        warn("The returns vary so much that they look like percent. If so, divide them by 100.")
 
 
 def _expanded(past: Floats, window: int) -> Floats:
@@ -186,4 +215,4 @@ def _report_trouble(accounts: dict[str, _Account], excluded: pd.DataFrame) -> No
         assets = listing(excluded.columns[sometimes], 50)
         notes.append(f"Weight 0 in windows without a usable history, for {assets}.")
     for note in notes:
-        warnings.warn(note, HmvpWarning, stacklevel=4)
+        warn(note)

@@ -6,11 +6,11 @@ a fixed number of steps, and only ``is_optimal`` decides whether it succeeded.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import dot
+from hmvp_jax.compat import while_loop
 from hmvp_jax.portfolio.newton import newton_step
 from hmvp_jax.portfolio.program import Program
 
@@ -66,7 +66,7 @@ def search(program: Program, guess: Guess, wanted: Array) -> tuple[Guess, Array]
 
     gradient = program.gradient(guess.weights, guess.multipliers)
     start = guess, gradient, jnp.array(False), jnp.array(0)
-    guess, _, optimal, _ = jax.lax.while_loop(unfinished, step, start)
+    guess, _, optimal, _ = while_loop(unfinished, step, start, (program, wanted))
     return guess, optimal
 
 

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 
-from hmvp_jax.arrays import dot
-from hmvp_jax.covariance.base import Covariance, factorise
+from hmvp_jax.arrays import dot, worth_keeping
+from hmvp_jax.compat import while_loop
+from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.portfolio import active_set, interior_point
 from hmvp_jax.portfolio.active_set import Guess
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.newton import newton_step
 from hmvp_jax.portfolio.program import Program, plainly_infeasible, standard_form, well_posed
 from hmvp_jax.portfolio.result import (
-    SOLUTION,
-    Portfolio,
     ShadowPrices,
+    Solution,
     Status,
     covariance_status,
     first_of,
@@ -35,21 +35,20 @@ class _Round(NamedTuple):
     optimal: Array
 
 
-def solve_constrained(covariance: Covariance, mandate: Mandate) -> Portfolio:
+def solve_constrained(covariance: Covariance, mandate: Mandate) -> Solution:
     program = standard_form(covariance, mandate)
     constant = jax.lax.stop_gradient(program)
-    factorisation = factorise(constant.covariance)
+    inverse = invert(constant.covariance)
     status = first_of(
-        (~factorisation.positive_definite, Status.NOT_POSITIVE_DEFINITE),
+        (~inverse.exists, Status.NOT_POSITIVE_DEFINITE),
         (~well_posed(constant), Status.INVALID_INPUT),
         (plainly_infeasible(constant), Status.INFEASIBLE),
     )
-    found = _search(constant, status)
-    guess, status = jax.tree.map(lambda x: checkpoint_name(x, SOLUTION), found)
+    guess, status = worth_keeping(_search(constant, status))
     weights, multipliers, at_lower, at_upper = _differentiable(program, guess)
 
-    variance = dot(weights, covariance._multiply(weights))
-    conditioning = covariance_status(factorisation, weights, variance)
+    variance = dot(weights, covariance.multiply(weights))
+    conditioning = covariance_status(inverse, weights, variance)
     gradient = program.gradient(weights, multipliers)
     above, below = active_set.toll_slopes(program, guess.weights)
     unit = program.objective_unit
@@ -62,7 +61,7 @@ def solve_constrained(covariance: Covariance, mandate: Mandate) -> Portfolio:
         target_return=None if mandate.target_return is None else rows[-1],
     )
     returns = mandate.expected_returns
-    return Portfolio(
+    return Solution(
         weights,
         variance,
         jnp.where(status == Status.OK, conditioning, status),
@@ -91,7 +90,7 @@ def _search(program: Program, status: Array) -> tuple[Guess, Array]:
 
     first = active_set.first_guess(program)
     start = _Round(jnp.array(0), interior_point.start(program), first, jnp.array(False))
-    last = jax.lax.while_loop(unfinished, one_round, start)
+    last = while_loop(unfinished, one_round, start, program)
     status = first_of(
         (status != Status.OK, status),
         (last.iterate.infeasible, Status.INFEASIBLE),

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import dot
+from hmvp_jax.compat import while_loop
 from hmvp_jax.portfolio.newton import newton_step
 from hmvp_jax.portfolio.program import Program, proves_infeasible
 
@@ -48,7 +49,7 @@ def advance(program: Program, iterate: Iterate, steps: Array) -> Iterate:
     def step(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         return _step(program, state[0]), state[1] + 1
 
-    return jax.lax.while_loop(unfinished, step, (iterate, jnp.array(0)))[0]
+    return while_loop(unfinished, step, (iterate, jnp.array(0)), (program, steps))[0]
 
 
 def _step(p: Program, now: Iterate) -> Iterate:

@@ -9,7 +9,7 @@ The first block keeps the covariance's pattern, and each row is one more right-h
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot
+from hmvp_jax.arrays import dot, inner
 from hmvp_jax.portfolio.program import Program
 
 
@@ -24,17 +24,19 @@ def newton_step(
 ) -> tuple[Array, Array]:
     """The steps in the weights and in the rows' multipliers."""
     shift = (program.ridge + stiffness) * program.scale
-    rows = jnp.where(active[:, None] & free, program.rows, 0)
+    rows = jnp.where(active[:, None], program.rows, 0)
     columns = jnp.column_stack([jnp.where(free, force, 0), rows.T])
-    solved = program.covariance._restrict(free, shift)._solve_once(columns) * program.scale
-    unhindered, responses = solved[:, 0], solved[:, 1:]
+    ldl = program.covariance.ldl(free, shift)
+    reduced = ldl.reduce(columns)
+    divided = ldl.divide(reduced) * program.scale
+    products = inner(reduced, divided)
 
-    schur = dot(rows, responses) + jnp.diag(jnp.where(active, slack, 1).astype(rows.dtype))
+    schur = products[1:, 1:] + jnp.diag(jnp.where(active, slack, 1).astype(rows.dtype))
     # Rows can repeat each other or have no free asset. A small proximal term then leaves their
     # multipliers in place if they agree, and sends them far, which frees assets, if they do not.
     proximal = program.eps**0.75 * (jnp.diagonal(schur) + 1)
     inverse = jnp.linalg.inv(schur + jnp.diag(proximal))
-    excess = jnp.where(active, dot(rows, unhindered) - gap, 0)
+    excess = jnp.where(active, products[1:, 0] - gap, 0)
     multipliers = dot(inverse, excess)
     multipliers += dot(inverse, excess - dot(schur, multipliers))  # Removes the term's bias.
-    return unhindered - dot(responses, multipliers), multipliers
+    return ldl.substitute(dot(divided, jnp.append(1, -multipliers))), multipliers

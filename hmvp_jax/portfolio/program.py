@@ -6,6 +6,7 @@
 The budget is the first row. A target return, if there is one, is the last.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import dot, is_float
-from hmvp_jax.covariance.base import Covariance
+from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.portfolio.mandate import Mandate
 
 
@@ -58,7 +59,7 @@ class Program(NamedTuple):
 
     def gradient(self, weights: Array, multipliers: Array) -> Array:
         """The Lagrangian's gradient in the weights, without the bounds and the tolls."""
-        risk = self.covariance._multiply(weights) / self.scale
+        risk = self.covariance.multiply(weights) / self.scale
         return risk + self.ridge * weights - self.gain + dot(multipliers, self.rows)
 
     def gradient_noise(self, weights: Array, multipliers: Array) -> Array:
@@ -78,10 +79,13 @@ def standard_form(covariance: Covariance, mandate: Mandate) -> Program:
     zeros = jnp.zeros(covariance.n_assets, covariance.dtype)
 
     def given(value: Array | None, default: float) -> Array:
-        return zeros + default if value is None else value
+        return zeros + (default if value is None else value)
 
-    excluded = covariance._excluded()
-    held = zeros == 0 if excluded is None else ~excluded
+    def bound(value: Array | None, default: float, tighter: Callable[..., Array]) -> Array:
+        own = value is not None and value.size > 1
+        return jnp.where(held, given(value, default), tighter(value, 0) if own else 0)
+
+    held = zeros == 0 if mandate.excluded is None else ~mandate.excluded
     scale = jax.lax.stop_gradient(jnp.exp(jnp.log(covariance.diagonal()).mean(where=held)))
     seeks_return = mandate.risk_aversion is not None
     unit = scale * (2 if mandate.risk_aversion is None else mandate.risk_aversion)
@@ -98,16 +102,17 @@ def standard_form(covariance: Covariance, mandate: Mandate) -> Program:
     norms = jnp.where(norms > 0, norms, 1)
 
     anchor = given(mandate.previous, 0)
+    push = 0 if mandate.push is None else mandate.push / scale
     ridge = 2 * given(mandate.quadratic_cost, 0) / unit
     return Program(
         covariance=covariance,
         scale=scale,
         ridge=ridge,
-        gain=ridge * anchor + (returns / unit if seeks_return else 0),
+        gain=ridge * anchor + (returns / unit if seeks_return else 0) - push,
         toll=given(mandate.proportional_cost, 0) / unit,
         anchor=anchor,
-        lower=jnp.where(held, given(mandate.lower, -jnp.inf), 0),
-        upper=jnp.where(held, given(mandate.upper, jnp.inf), 0),
+        lower=bound(mandate.lower, -jnp.inf, jnp.fmax),
+        upper=bound(mandate.upper, jnp.inf, jnp.fmin),
         rows=rows / norms[:, None],
         row_lower=row_lower / norms,
         row_upper=row_upper / norms,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import dot
-from hmvp_jax.covariance.base import Covariance
+from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solve import solve_portfolio
 
@@ -40,3 +40,13 @@ def reachable_returns(covariance: Covariance, mandate: Mandate) -> Array:
     # With no limit in the way, the return grows as fast as the aversion falls.
     unbounded = (extreme - first > 50 * (jnp.abs(first) + spread)) & (spread > 0)
     return jnp.array([-1, 1]) * jnp.where(unbounded, jnp.inf, extreme)
+
+
+def frontier_targets(covariance: Covariance, mandate: Mandate, safest: Array, points: int) -> Array:
+    """From the safest weights' return to the highest, or to the best asset's if there is none."""
+    assert mandate.expected_returns is not None
+    returns = jnp.nan_to_num(mandate.expected_returns)
+    first, highest = dot(returns, safest), reachable_returns(covariance, mandate)[1]
+    open_end = jnp.maximum(returns.max() * mandate.budget, first + returns.std())
+    last = jnp.where(jnp.isinf(highest), open_end, highest)
+    return jax.lax.stop_gradient(jnp.linspace(first, last, points, dtype=returns.dtype))

@@ -1,18 +1,15 @@
 """What a solve returns."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import nan_unless
-from hmvp_jax.covariance.base import Factorisation, rounding_margin
-from hmvp_jax.covariance.lanes import in_lanes
-
-# Names what a batch keeps for its backward pass. Everything else is redone tile by tile.
-SOLUTION = "solution"
+from hmvp_jax.arrays import void_unless
+from hmvp_jax.covariance.inverse import Inverse, rounding_margin
+from hmvp_jax.schur.lanes import in_lanes
 
 
 class Status(IntEnum):
@@ -67,7 +64,7 @@ class ShadowPrices(NamedTuple):
     target_return: Array | None = None
 
 
-class Portfolio(NamedTuple):
+class Solution(NamedTuple):
     """Optimal weights, in the covariance's asset order, with their variance and a ``Status``."""
 
     weights: Array
@@ -81,16 +78,16 @@ class Portfolio(NamedTuple):
         return self.status == Status.OK
 
 
-def covariance_status(factorisation: Factorisation, weights: Array, variance: Array) -> Array:
+def covariance_status(inverse: Inverse, weights: Array, variance: Array) -> Array:
     """Judge the covariance by two bounds on the least eigenvalue of its correlations.
 
     One is the least pivot. The other is the solution's Rayleigh quotient, which costs nothing
     and finds the near-singular directions that no single pivot shows.
     """
-    constants = jax.lax.stop_gradient((factorisation.covariance.diagonal(), weights))
+    constants = jax.lax.stop_gradient((inverse.covariance.diagonal(), weights))
     uncorrelated = in_lanes(_uncorrelated_variance)(*constants)
     quotient = jnp.where(uncorrelated == 0, 1, variance / uncorrelated)
-    margin = jax.lax.stop_gradient(jnp.minimum(factorisation.margin, quotient))
+    margin = jax.lax.stop_gradient(jnp.minimum(inverse.margin, quotient))
     return first_of(
         (~(margin > rounding_margin(margin.dtype)), Status.NOT_POSITIVE_DEFINITE),
         (margin < jnp.sqrt(jnp.finfo(margin.dtype).eps), Status.ILL_CONDITIONED),
@@ -109,10 +106,6 @@ def first_of(*cases: tuple[Array, Status | Array]) -> Array:
     return status
 
 
-def void_if_failed(portfolio: Portfolio) -> Portfolio:
-    """Replace every number of a failed portfolio by NaN."""
-    usable = portfolio.status <= Status.ILL_CONDITIONED
-    voided: Portfolio = jax.tree.map(
-        lambda x: x if x is portfolio.status else nan_unless(usable, x), portfolio
-    )
-    return voided
+def void_if_failed(solution: Solution, inputs: Any) -> Solution:
+    """Replace every number of a failed portfolio by NaN, and its derivatives in ``inputs``."""
+    return void_unless(solution.status <= Status.ILL_CONDITIONED, solution, inputs)

@@ -2,16 +2,15 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from hmvp_jax.compilation import make_room_to_compile
-from hmvp_jax.covariance import base
-from hmvp_jax.covariance.base import Covariance
+from hmvp_jax.compat import make_room_to_compile
+from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.portfolio.constrained import solve_constrained
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.result import (
-    Portfolio,
     ShadowPrices,
+    Solution,
     Status,
     covariance_status,
     first_of,
@@ -20,28 +19,26 @@ from hmvp_jax.portfolio.result import (
 
 
 @jax.jit
-def solve_portfolio(covariance: Covariance, mandate: Mandate) -> Portfolio:
+def solve_portfolio(covariance: Covariance, mandate: Mandate) -> Solution:
     make_room_to_compile()
-    if mandate.only_budget:
-        return void_if_failed(_closed_form(covariance, mandate.budget))
-    return void_if_failed(solve_constrained(covariance, mandate))
+    solve = _closed_form if mandate.has_closed_form else solve_constrained
+    return void_if_failed(solve(covariance, mandate), (covariance, mandate))
 
 
-def _closed_form(covariance: Covariance, budget: Array) -> Portfolio:
+def _closed_form(covariance: Covariance, mandate: Mandate) -> Solution:
     """Algorithm 6: w = x / 1ᵀx and variance = 1 / 1ᵀx, where Σ x = 1."""
-    ones = jnp.ones(covariance.n_assets, covariance.dtype)
-    if (excluded := covariance._excluded()) is not None:
-        covariance, ones = covariance._restrict(~excluded, 0 * ones), jnp.where(excluded, 0, ones)
-    factorisation = base.factorise(covariance)
+    budget, ones = mandate.budget, jnp.ones(covariance.n_assets, covariance.dtype)
+    free = None if mandate.excluded is None else ~mandate.excluded
+    inverse = invert(covariance, free)
     # In units of a variance, x and its derivatives stay within float32's range at any scale.
     scale = jax.lax.stop_gradient(jnp.abs(covariance.diagonal()[0]))
-    solution = base.solve(factorisation, scale * ones)
+    solution = inverse.multiply(scale * ones)
     total = solution.sum()
     weights, variance = solution / total, scale / total
     status = first_of(
         (~jnp.isfinite(budget), Status.INVALID_INPUT),
-        (~ones.any(), Status.INFEASIBLE),
-        (jnp.array(True), covariance_status(factorisation, solution, scale * total)),
+        (jnp.array(False) if free is None else ~free.any(), Status.INFEASIBLE),
+        (jnp.array(True), covariance_status(inverse, solution, scale * total)),
     )
     prices = ShadowPrices(budget=2 * budget * variance)
-    return Portfolio(budget * weights, budget**2 * variance, status, prices)
+    return Solution(budget * weights, budget**2 * variance, status, prices)

@@ -7,14 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
+from hmvp_jax.door.checks import positive_number
 from hmvp_jax.estimation.learning import TrainingStep
 from hmvp_jax.evaluation.walk_forward import Backtest
-from hmvp_jax.portfolio.decomposition import Decomposition
-from hmvp_jax.portfolio.result import Portfolio
+from hmvp_jax.portfolio.decomposition import Shares
+from hmvp_jax.portfolio.result import Solution
 from hmvp_jax.report.style import BLUE, GREEN, GREY, ORANGE, SERIES, axes
 
 
-def plot_variance_shares(decomposition: Decomposition, *, ax: Axes | None = None) -> Axes:
+def plot_variance_shares(decomposition: Shares, *, ax: Axes | None = None) -> Axes:
     """A bar for each level's share of the variance, and one for the common factors."""
     ax = axes(ax, (7, 3))
     shares = np.asarray(decomposition.by_level / decomposition.portfolio.variance)
@@ -29,9 +30,10 @@ def plot_variance_shares(decomposition: Decomposition, *, ax: Axes | None = None
 
 
 def plot_frontier(
-    frontier: Portfolio, *, periods_per_year: float = 1, ax: Axes | None = None
+    frontier: Solution, *, periods_per_year: float = 1, ax: Axes | None = None
 ) -> Axes:
     """Expected return against volatility, from ``efficient_frontier``."""
+    positive_number("periods_per_year", periods_per_year)
     ax = axes(ax)
     volatility = np.sqrt(np.asarray(frontier.variance) * periods_per_year)
     returns = np.asarray(frontier.expected_return) * periods_per_year

@@ -10,11 +10,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from hmvp_jax.covariance.base import Covariance
-from hmvp_jax.covariance.factor import FactorCovariance
-from hmvp_jax.covariance.hierarchical import HierarchicalCovariance
-from hmvp_jax.covariance.placed import PlacedCovariance
-from hmvp_jax.errors import InputError, Labels
+from hmvp_jax.covariance.factor import FactorModel
+from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.covariance.placed import Placed
+from hmvp_jax.door.labelled import Labelled, check_single
+from hmvp_jax.door.labels import is_default, positions
+from hmvp_jax.door.mandates import as_vector
+from hmvp_jax.door.on_graphs import HierarchicalCovariance
+from hmvp_jax.errors import InputError
 from hmvp_jax.graphs.drawing import Points, node_positions
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
@@ -25,20 +28,22 @@ MOST_LABELS = 45
 
 def graph_part(covariance: Covariance) -> tuple[HierarchicalCovariance, Indices] | None:
     """The hierarchical covariance inside a model, and each asset's node; None if it is dense."""
-    if isinstance(covariance, FactorCovariance):
+    if isinstance(covariance, FactorModel):
         return graph_part(covariance.residual)
-    if isinstance(covariance, PlacedCovariance):
-        return covariance._graph(), np.asarray(covariance.nodes)
+    if isinstance(covariance, Placed):
+        graph = covariance.on_all_nodes()
+        whole = HierarchicalCovariance(graph.hierarchy, graph.variances, graph.covariances)
+        return whole, np.asarray(covariance.nodes)
     if isinstance(covariance, HierarchicalCovariance):
         return covariance, np.arange(covariance.n_assets)
     return None
 
 
 def plot_portfolio(
-    covariance: Covariance,
+    covariance: Labelled,
     weights: Any,
     *,
-    labels: Labels = None,
+    labels: Any = None,
     edges: Literal["covariance", "sensitivity"] = "covariance",
     ax: Axes | None = None,
 ) -> Axes:
@@ -49,9 +54,12 @@ def plot_portfolio(
     """
     if (part := graph_part(covariance)) is None:
         raise InputError("Only a covariance with a hierarchy can be drawn on one.")
-    if edges not in ("covariance", "sensitivity") or np.shape(weights) != part[1].shape:
-        raise InputError("Give a weight per asset, and edges='covariance' or 'sensitivity'.")
+    if edges not in ("covariance", "sensitivity"):
+        raise InputError(f"`edges` is 'covariance' or 'sensitivity', not {edges!r}.")
+    check_single(covariance)
     graph, nodes = part
+    weights = as_vector("weights", weights, covariance.names, len(nodes))
+    names = _names(labels, covariance)
     on_nodes = np.zeros(graph.n_assets)
     on_nodes[nodes] = weights
     sensitivities = 2 * on_nodes[graph.hierarchy.edges].prod(axis=1)
@@ -72,8 +80,7 @@ def plot_portfolio(
         frameon=False,
         fontsize=8,
     )
-    names = labels if labels is not None else covariance.labels or range(len(nodes))
-    _label(ax, points[nodes], on_nodes[nodes], list(names))
+    _label(ax, points[nodes], on_nodes[nodes], names)
     return ax
 
 
@@ -94,6 +101,22 @@ def plot_reduction(covariance: Covariance, *, ax: Sequence[Axes] | None = None) 
         _draw(panel, reduced.hierarchy, np.asarray(gamma), np.asarray(reduced.covariances))
         panel.set_title(f"Level {reduced.hierarchy.level}: {reduced.n_assets} nodes", fontsize=10)
     return ax
+
+
+def _names(labels: Any, covariance: Labelled) -> list[Any]:
+    """What to write for each asset. A dict or Series gives it by the asset's own label."""
+    own = covariance.labels or range(covariance.n_assets)
+    if hasattr(labels, "items"):
+        keys, texts = zip(*labels.items(), strict=True)
+        by_label = covariance.labels is not None and not is_default(keys)
+        return (
+            [texts[k] for k in positions("`labels`", keys, own)]
+            if by_label
+            else _names(texts, covariance)
+        )
+    if labels is not None and len(labels) != len(own):
+        raise InputError(f"`labels` has {len(labels)} names for {len(own)} assets.")
+    return list(own if labels is None else labels)
 
 
 def _draw(ax: Axes, hierarchy: Hierarchy, on_nodes: np.ndarray, on_edges: np.ndarray) -> Points:

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.covariance.blocks import Block, accumulate
 from hmvp_jax.graphs.elimination import Elimination, elimination
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import (
@@ -27,6 +26,7 @@ from hmvp_jax.graphs.hierarchy import (
     n_clusters,
     n_interior,
 )
+from hmvp_jax.schur.blocks import Block, accumulate
 
 
 class Levels(NamedTuple):

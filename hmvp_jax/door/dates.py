@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.data.grids import Cells
-from hmvp_jax.data.vocabulary import month_number, plain
+from hmvp_jax.door.vocabulary import month_number, plain
 from hmvp_jax.errors import InputError
 
 _TIME = re.compile(
@@ -37,7 +36,7 @@ def is_date(cell: str, bare_numbers: bool) -> bool:
     return len(cell) < 60 and _parts(cell, bare_numbers) is not None
 
 
-def parse_dates(cells: Cells, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, str | None]:
+def parse_dates(cells: np.ndarray, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, str | None]:
     """The dates, and a note if the order of day and month had to be settled."""
     codes, spellings = pd.factorize(cells.astype(object))
     parts = [part for cell in spellings if (part := _parts(cell, bare_numbers=True))]
@@ -162,3 +161,20 @@ def format_period(period: object) -> str:
         if isinstance(period, pd.Timestamp)
         else f"row {period}"
     )
+
+
+def sorted_once(frame: pd.DataFrame) -> pd.DataFrame:
+    """Oldest first, with repeats of a date merged if they agree."""
+    if frame.index.is_unique:
+        return frame.sort_index()
+    repeats = frame.groupby(level=list(range(frame.index.nlevels)))
+    lowest, highest = repeats.min(), repeats.max()
+    if len(clashes := np.argwhere((lowest < highest).to_numpy())):
+        row, column = clashes[0]
+        key = lowest.index[row]
+        date, asset = key if isinstance(key, tuple) else (key, frame.columns[column])
+        raise InputError(
+            f"{asset} has two different values on {format_period(date)}: "
+            f"{lowest.iat[row, column]:g} and {highest.iat[row, column]:g}. Remove one."
+        )
+    return lowest

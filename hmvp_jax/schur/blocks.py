@@ -18,7 +18,7 @@ Block = dict[tuple[int, ...], Array]
 Interior = Sequence[Array]  # A value for each interior node of the cluster.
 
 
-class ClusterFactor(NamedTuple):
+class ClusterLDL(NamedTuple):
     """The D and L of a cluster's LDLᵀ; ``multipliers`` is keyed (pivot node, neighbour)."""
 
     pivots: Interior
@@ -37,8 +37,8 @@ def _on_junctions(order: Elimination, block: Block, rank: int) -> Block:
     return dict(zip(keys, typed, strict=True))
 
 
-def factorise(order: Elimination, block: Block, variances: Interior) -> tuple[Block, ClusterFactor]:
-    """Algorithm 1: the cluster's part of S = T - Jᵀ X⁻¹ J, and the factor that gave it.
+def factorise(order: Elimination, block: Block, variances: Interior) -> tuple[Block, ClusterLDL]:
+    """Algorithm 1: the cluster's part of S = T - Jᵀ X⁻¹ J, and the LDLᵀ that gave it.
 
     A node's variance enters at the one level that eliminates it, so a junction shared by
     several clusters is never counted twice.
@@ -54,15 +54,15 @@ def factorise(order: Elimination, block: Block, variances: Interior) -> tuple[Bl
             multipliers[node, k] = block.pop((min(node, k), max(node, k))) / pivot
         for i, j in combinations_with_replacement(neighbours, 2):
             accumulate(block, (i, j), -multipliers[node, i] * pivot * multipliers[node, j])
-    factor = ClusterFactor([pivots[node] for node in order.interior], multipliers)
-    return _on_junctions(order, block, rank=2), factor
+    ldl = ClusterLDL([pivots[node] for node in order.interior], multipliers)
+    return _on_junctions(order, block, rank=2), ldl
 
 
 def reduce_rhs(
-    order: Elimination, block: Block, inputs: tuple[ClusterFactor, Interior]
+    order: Elimination, block: Block, inputs: tuple[ClusterLDL, Interior]
 ) -> tuple[Block, Interior]:
     """Algorithm 3: the cluster's part of γ_J - Jᵀ X⁻¹ γ_I, and L⁻¹ γ_I for the way back."""
-    factor, rhs = inputs
+    ldl, rhs = inputs
     block = dict(block)
     for node, value in zip(order.interior, rhs, strict=True):
         accumulate(block, (node,), value)
@@ -70,18 +70,18 @@ def reduce_rhs(
     for node, neighbours in order.steps:
         reduced[node] = block.pop((node,))
         for k in neighbours:
-            accumulate(block, (k,), -factor.multipliers[node, k] * reduced[node])
+            accumulate(block, (k,), -ldl.multipliers[node, k] * reduced[node])
     return _on_junctions(order, block, rank=1), [reduced[node] for node in order.interior]
 
 
 def back_substitute(
-    order: Elimination, junctions: Sequence[Array], inputs: tuple[ClusterFactor, Interior]
+    order: Elimination, junctions: Sequence[Array], inputs: tuple[ClusterLDL, Interior]
 ) -> Interior:
     """Proposition 3.2: x_I = X⁻¹ (γ_I - J x_J)."""
-    factor, reduced = inputs
+    ldl, reduced = inputs
     solution = dict(enumerate(junctions))
     for node, neighbours in reversed(order.steps):
         slot = node - order.n_junctions
-        known = sum(factor.multipliers[node, k] * solution[k] for k in neighbours)
-        solution[node] = (reduced[slot] - factor.pivots[slot] * known) / factor.pivots[slot]
+        known = sum(ldl.multipliers[node, k] * solution[k] for k in neighbours)
+        solution[node] = (reduced[slot] - ldl.pivots[slot] * known) / ldl.pivots[slot]
     return [solution[node] for node in order.interior]

@@ -1,0 +1,79 @@
+"""Everything that depends on the release of JAX, or on how XLA runs on a CPU."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core.primitives import linear_solve_p
+
+State = TypeVar("State")
+
+# XLA compiles a loop as one native kernel only if a step moves under 1 KiB. In JAX 0.10 that
+# allows rows of this many bytes, and a loop over wider ones is four times slower.
+NATIVE_ROW_BYTES = 176
+
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every value is known now, so that a failure can be raised."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing() -> bool:
+    """Whether work is being recorded, as under ``jit``, even on values that are known."""
+    return not is_concrete(jax.device_put(np.zeros(0, bool)))
+
+
+def known_value(value: Any) -> Any:
+    """The number behind a value that is at most being differentiated; None under jit or vmap."""
+    return value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+
+
+def at_once() -> AbstractContextManager[Any]:
+    """A block in which JAX computes on known values right away, even while ``jit`` traces."""
+    return jax.core.eval_context()
+
+
+def is_linear_solve(primitive: Any) -> bool:
+    return primitive is linear_solve_p
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], start: State, inputs: Any
+) -> State:
+    """``lax.while_loop`` for a ``step`` that reads ``inputs``, valid inside ``shard_map`` too."""
+    start = varying_like(start, (inputs, start))
+    return jax.lax.while_loop(unfinished, lambda state: varying_like(step(state), start), start)
+
+
+def varying_like(state: State, inputs: Any) -> State:
+    """Inside ``shard_map``, a loop's state must differ between devices from the start, or never."""
+    axes = frozenset[str]().union(*map(_varying_axes, jax.tree.leaves(inputs)))
+
+    def cast(leaf: Any) -> Any:
+        return jax.lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying")
+
+    return jax.tree.map(cast, state) if axes else state
+
+
+def _varying_axes(value: Any) -> frozenset[str]:
+    kind: Any = jax.typeof(value)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def make_room_to_compile() -> None:
+    """Drop JAX's compiled programs if Linux's limit on memory mappings is near.
+
+    Each size of problem takes several hundred mappings, and XLA segfaults when they run out,
+    after about a hundred sizes. Call this while tracing, so that a warm call pays nothing.
+    """
+    try:
+        used, limit = _MAPPINGS.read_bytes().count(b"\n"), int(_MOST_MAPPINGS.read_text())
+    except (OSError, ValueError):
+        return
+    if used > 0.8 * limit:
+        jax.clear_caches()

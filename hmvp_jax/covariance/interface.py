@@ -1,0 +1,99 @@
+"""All that a solver asks of a covariance: its diagonal, a product and a restricted solve."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Factorisation(ABC):
+    """Σ = L D Lᵀ. Its three steps take a vector or columns, and have no derivative.
+
+    They are separate because aᵀ Σ⁻¹ b needs no substitution: it is (L⁻¹a)ᵀ D⁻¹ (L⁻¹b). Each type
+    may share the work among them as it likes, and leaves the steps that it has no use for.
+    """
+
+    @abstractmethod
+    def pivots(self) -> Array:
+        """Each asset's variance given the assets eliminated before it."""
+
+    def reduce(self, rhs: Array) -> Array:
+        """L⁻¹ rhs."""
+        return rhs
+
+    def divide(self, reduced: Array) -> Array:
+        """D⁻¹ reduced."""
+        return reduced
+
+    def substitute(self, divided: Array) -> Array:
+        """L⁻ᵀ divided."""
+        return divided
+
+    def solve(self, rhs: Array) -> Array:
+        return self.substitute(self.divide(self.reduce(rhs)))
+
+    def solve_lean(self, rhs: Array) -> Array:
+        """``solve`` from as little of the factorisation as possible, for a backward pass."""
+        return self.solve(rhs)
+
+
+class Covariance(ABC):
+    """A symmetric matrix, stored by its structure. A pytree."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """(*batch, assets), where a batch comes from building the covariance under ``vmap``."""
+
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """Each asset's variance."""
+
+    @abstractmethod
+    def multiply(self, vector: Array) -> Array:
+        """Σ vector."""
+
+    @abstractmethod
+    def ldl(self, free: Array | None = None, shift: Array | float = 0) -> Factorisation:
+        """Factorise Σ + diag(shift), positive definite or not, on the ``free`` assets.
+
+        The others are held at 0 by every solve. Every constraint comes down to this.
+        """
+
+    @property
+    def n_assets(self) -> int:
+        return self.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(jnp.result_type(*jax.tree.leaves(self)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Masked(Factorisation):
+    """For a matrix in which the assets that are not free were cut loose: holds them at 0."""
+
+    whole: Factorisation
+    free: Array
+
+    def pivots(self) -> Array:
+        return self.whole.pivots()
+
+    def reduce(self, rhs: Array) -> Array:
+        return self.whole.reduce(jnp.where(self.free, rhs.T, 0).T)
+
+    def substitute(self, divided: Array) -> Array:
+        return self.whole.substitute(divided)
+
+    def solve(self, rhs: Array) -> Array:
+        return self.whole.solve(jnp.where(self.free, rhs.T, 0).T)
+
+
+def stiffened(variances: Array, free: Array | None, shift: Array | float) -> Array:
+    """An infinite variance holds an asset at 0, and costs no pass over its covariances."""
+    return variances + shift if free is None else jnp.where(free, variances + shift, jnp.inf)

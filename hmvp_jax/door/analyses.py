@@ -1,0 +1,100 @@
+"""The public questions about an optimal portfolio: what moves it, and where its risk lies."""
+
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from jax import Array
+
+from hmvp_jax.arrays import is_float
+from hmvp_jax.compat import is_concrete
+from hmvp_jax.door.batches import as_batch, in_order
+from hmvp_jax.door.covariances import as_covariance, excluded_from
+from hmvp_jax.door.labelled import Labelled
+from hmvp_jax.door.labels import Axes
+from hmvp_jax.door.mandates import Constraints
+from hmvp_jax.door.problems import Problem, as_problem
+from hmvp_jax.door.results import Decomposition, Portfolio, Sensitivity, StressTest
+from hmvp_jax.errors import InputError
+from hmvp_jax.portfolio.batch import solve_batch
+from hmvp_jax.portfolio.decomposition import decompose
+from hmvp_jax.portfolio.sensitivities import first_order, respond, slopes
+
+
+def sensitivity(covariance: Any, **constraints: Unpack[Constraints]) -> Sensitivity:
+    """The gradient of the minimum variance in every entry of the covariance, in O(n).
+
+    Under a transformation, an estimated covariance's ``pairs`` keep a row for every edge, and
+    edges with no pair of assets hold -1 and sensitivity 0.
+
+    Example:
+        >>> import numpy as np, hmvp_jax as hmvp
+        >>> print(np.round(hmvp.sensitivity(np.eye(2)).covariances, 2))
+        [0.5]
+    """
+    problem = as_problem(covariance, constraints)
+    portfolio = problem.solve()
+    result = slopes(problem.covariance, problem.mandate, portfolio)._asdict()
+    if is_concrete(result):
+        real = np.asarray(result["pairs"])[:, 0] >= 0
+        for name in ("covariances", "correlations", "pairs"):
+            result[name] = jax.device_put(np.asarray(result[name])[real])
+    return Sensitivity(**result | {"portfolio": portfolio}, names=problem.names)
+
+
+def decompose_variance(covariance: Any, **constraints: Unpack[Constraints]) -> Decomposition:
+    """Split the minimum-variance portfolio's variance by level, cluster, asset and factor.
+
+    Levels 0 to l hold the risk that the positions on those levels would have if the higher levels
+    hedged them perfectly. With no factors or constraints these are the shares of Theorem 3.4.
+
+    Example:
+        >>> import numpy as np, hmvp_jax as hmvp
+        >>> hierarchy = hmvp.Hierarchy("sierpinski", level=2)
+        >>> cov = hmvp.HierarchicalCovariance.from_entries(hierarchy, np.ones(15), np.zeros(27))
+        >>> parts = hmvp.decompose_variance(cov)
+        >>> print(np.round(parts.by_level / parts.portfolio.variance, 2))
+        [0.2 0.2 0.6]
+    """
+    problem = as_problem(covariance, constraints)
+    return Decomposition(*decompose(problem.covariance, problem.solve()), names=problem.names)
+
+
+def weight_response(covariance: Any, shock: Any, **constraints: Unpack[Constraints]) -> Array:
+    """The first-order change in the weights when ``shock`` is added to the covariance.
+
+    The shock is a symmetric matrix, or any covariance type; it need not be positive definite.
+    """
+    problem = as_problem(covariance, constraints)
+    (change,) = in_order("shock", [as_covariance(shock, "shock")], _axes(problem))
+    _check_size("shock", change, problem)
+    weights = problem.solve().weights
+    return respond(
+        problem.covariance, problem.mandate, change.matvec(weights).astype(weights.dtype)
+    )
+
+
+def stress_test(covariance: Any, scenarios: Any, **constraints: Unpack[Constraints]) -> StressTest:
+    """First-order and re-solved portfolios for a batch of stressed covariances.
+
+    ``scenarios`` is anything that ``min_variance_batch`` takes. A bad one flags only itself.
+    """
+    problem = as_problem(covariance, constraints)
+    batch = as_batch(scenarios, "scenarios", _axes(problem))
+    _check_size("scenarios", batch, problem)
+    base, names = problem.solve(), problem.names._replace(portfolios=batch.names.portfolios)
+    mandate = jax.tree.map(lambda x: x.astype(batch.dtype) if is_float(x) else x, problem.mandate)
+    if (excluded := excluded_from(batch)) is not None:
+        mandate = mandate._replace(excluded=excluded)
+    resolved = Portfolio(*solve_batch(batch, mandate), names=names)
+    estimates = first_order(problem.covariance, problem.mandate, base, batch)
+    return StressTest(base, *estimates, resolved, names=names)
+
+
+def _axes(problem: Problem) -> Axes:
+    return Axes(asset=problem.names.assets)
+
+
+def _check_size(name: str, other: Labelled, problem: Problem) -> None:
+    if other.n_assets != (size := problem.covariance.n_assets):
+        raise InputError(f"Expected {size} assets in `{name}`, not {other.n_assets}.")

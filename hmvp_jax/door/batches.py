@@ -1,0 +1,126 @@
+"""From several covariances to one with a batch axis, with every member in one order."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hmvp_jax.compat import is_concrete
+from hmvp_jax.covariance.hierarchical import Hierarchical
+from hmvp_jax.covariance.placed import Placed, place
+from hmvp_jax.door.checks import check_shape, warn
+from hmvp_jax.door.covariances import FactorCovariance, as_covariance, published, renamed
+from hmvp_jax.door.labelled import DenseCovariance, DiagonalCovariance, Labelled
+from hmvp_jax.door.labels import Axes, Names, is_default
+from hmvp_jax.door.on_graphs import SparseCovariance
+from hmvp_jax.door.pattern import Pattern
+from hmvp_jax.door.tables import as_table, float_dtype, is_plain
+from hmvp_jax.errors import InputError, listing
+from hmvp_jax.graphs.plan import equalise
+
+
+def as_batch(value: Any, name: str = "covariances", axes: Axes | None = None) -> Labelled:
+    """With ``axes``, the members follow its order of assets, and else the first member's."""
+    if isinstance(value, Mapping | list | tuple) and not is_plain(value):
+        keys = tuple(value) if isinstance(value, Mapping) else None
+        members = list(value.values()) if isinstance(value, Mapping) else value
+        batch = _join(name, members, axes)
+        value = renamed(batch, batch.names._replace(portfolios=keys))
+    elif not isinstance(value, Labelled):
+        matrices = as_table(name, value).values
+        size = matrices.shape[-1] if matrices.ndim else 1
+        check_shape(name, matrices, (None, size, size), "(batch, assets, assets)")
+        value = DenseCovariance(matrices.astype(float_dtype(matrices), copy=False))
+    if len(value.shape) != 2 or len({leaf.shape[:1] for leaf in jax.tree.leaves(value)}) > 1:
+        raise InputError("Expected covariances with one batch axis, as `jax.vmap` builds them.")
+    return value
+
+
+def in_order(name: str, members: Sequence[Labelled], axes: Axes) -> list[Labelled]:
+    """The covariances with their assets in the order of ``axes``."""
+    orders = [axes.order(name, "asset", member.labels) for member in members]
+    if all(order is None for order in orders):
+        return list(members)
+    # All are rebuilt, since that can change the type.
+    pairs = zip(members, orders, strict=True)
+    return [_reordered(m, np.arange(m.n_assets) if order is None else order) for m, order in pairs]
+
+
+def _join(name: str, values: Sequence[Any], axes: Axes | None) -> Labelled:
+    if not values:
+        raise InputError(f"`{name}` is empty.")
+    members = [as_covariance(value, name, checked=False) for value in values]
+    if axes is None:
+        axes = Axes(asset=next((m.labels for m in members if m.labels), None))
+        if _are_separate_universes(values, members):
+            axes, members = Axes(), [renamed(member, Names()) for member in members]
+    members = _with_equal_plans(in_order(name, members, axes))
+    if len(sizes := {member.n_assets for member in members}) > 1:
+        raise InputError(f"The members of `{name}` have {listing(sorted(sizes))} assets.")
+    try:
+        return renamed(
+            jax.tree.map(lambda *leaves: jnp.stack(leaves), *members), Names(axes["asset"])
+        )
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The members of `{name}` must be of one type, on one graph's size, with as many "
+            "factors each. Solve the others apart, or pass each one's `to_dense()`."
+        ) from None
+
+
+def _are_separate_universes(values: Sequence[Any], members: Sequence[Labelled]) -> bool:
+    """Whether members of one size name other assets by design, and not by mistake."""
+    named = [set(m.labels) for m in members if m.labels and not is_default(m.labels)]
+    others = [labels for labels in named if labels != named[0]]
+    if not others or len(set(map(len, named))) > 1:
+        return False
+    models = all(isinstance(value, Labelled) for value in values)
+    if not models and not all(map(named[0].isdisjoint, others)):
+        return False
+    warn(
+        f"The covariances name different assets, such as {listing(others[0] - named[0], 3)}. "
+        "Each portfolio keeps its own covariance's order, and the result has no labels."
+    )
+    return True
+
+
+def _reordered(covariance: Labelled, order: Any) -> Labelled:
+    match covariance:
+        case FactorCovariance(loadings=loadings, residual=residual, excluded=excluded):
+            parts = loadings[order], _reordered(residual, order), covariance.factor_covariance
+            return covariance.of_parts(*parts, None if excluded is None else excluded[order])
+        case DenseCovariance(matrix):
+            return DenseCovariance(matrix[np.ix_(order, order)])
+        case DiagonalCovariance(variances):
+            return DiagonalCovariance(variances[order])
+        case SparseCovariance(variances=variances, covariances=covariances):
+            pattern = Pattern(len(order), np.argsort(order)[covariance.pattern.edges])
+            return SparseCovariance(pattern.plan, variances[order], covariances)
+    assert isinstance(covariance, Hierarchical | Placed)
+    nodes = covariance.nodes[order] if isinstance(covariance, Placed) else order
+    entries = covariance.variances[order], covariance.covariances
+    return published(place(covariance.hierarchy, nodes, *entries), Names())
+
+
+def _with_equal_plans(members: Sequence[Any]) -> list[Any]:
+    """Patterns that differ in their edges or their fill are padded to one size."""
+    if all(isinstance(member, FactorCovariance) for member in members):
+        residuals = _with_equal_plans([member.residual for member in members])
+        return [
+            m.of_parts(m.loadings, residual, m.factor_covariance, m.excluded)
+            for m, residual in zip(members, residuals, strict=True)
+        ]
+    if not all(isinstance(m, SparseCovariance) and is_concrete(m.plan) for m in members):
+        return list(members)
+    plans = equalise([jax.device_get(member.plan) for member in members])
+    return [
+        replace(
+            m,
+            plan=plan,
+            covariances=jnp.pad(m.covariances, (0, len(plan.edges) - len(m.covariances))),
+        )
+        for m, plan in zip(members, plans, strict=True)
+    ]

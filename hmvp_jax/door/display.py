@@ -1,0 +1,54 @@
+"""A portfolio for people to read, in a terminal or a notebook."""
+
+from collections import Counter
+from html import escape
+
+import numpy as np
+
+from hmvp_jax.door.labels import Names
+from hmvp_jax.portfolio.result import Solution, Status
+
+SHOWN_POSITIONS = 10
+
+
+def as_text(portfolio: Solution, names: Names) -> str:
+    headline, rows = _summary(portfolio, names)
+    width = max((len(name) for name, _ in rows), default=0)
+    return "\n".join(
+        [headline, *(f"  {name:{width}}  {value:>10}".rstrip() for name, value in rows)]
+    )
+
+
+def as_html(portfolio: Solution, names: Names) -> str:
+    headline, rows = _summary(portfolio, names)
+    cells = "".join(f"<tr><th>{escape(name)}</th><td>{value}</td></tr>" for name, value in rows)
+    return f"<p>{escape(headline)}</p><table>{cells}</table>"
+
+
+def printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _summary(portfolio: Solution, names: Names) -> tuple[str, list[tuple[str, str]]]:
+    weights, statuses = np.asarray(portfolio.weights), np.asarray(portfolio.status)
+    size = f"{weights.shape[-1]:,} asset{'s' * (weights.shape[-1] != 1)}"
+    if statuses.ndim:
+        counts = sorted(Counter(statuses.ravel().tolist()).items())
+        rows = [(Status(status).name, f"{count:,}") for status, count in counts]
+        return f"Portfolio: a batch of {statuses.size:,}, of {size} each", rows
+    status = Status(int(statuses))
+    if status > Status.ILL_CONDITIONED:
+        return f"Portfolio: {status.name}. {status.message}", []
+    headline = (
+        f"Portfolio: {status.name}, {size} ({(weights > 0).sum():,} long, "
+        f"{(weights < 0).sum():,} short), volatility {np.sqrt(float(portfolio.variance)):.4g}"
+    )
+    if portfolio.expected_return is not None:
+        headline += f", expected return {float(portfolio.expected_return):.4g}"
+    held = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)]
+    labels = names.assets or range(len(weights))
+    rows = [(printable(str(labels[k])), f"{weights[k]:,.4f}") for k in held[:SHOWN_POSITIONS]]
+    if (rest := len(held) - SHOWN_POSITIONS) > 0:
+        rows.append((f"{rest:,} more", f"{weights[held[SHOWN_POSITIONS:]].sum():,.4f}"))
+    return headline, rows

@@ -1,0 +1,102 @@
+"""From any table of returns to an array: oldest first, each period once."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from hmvp_jax.compat import is_concrete
+from hmvp_jax.door.checks import check_shape
+from hmvp_jax.door.labels import check_unique, is_default
+from hmvp_jax.door.tables import (
+    as_pandas,
+    as_table,
+    float_dtype,
+    numbers_of,
+    with_label_column_as_index,
+)
+from hmvp_jax.errors import InputError, Labels, name_assets
+from hmvp_jax.estimation.screening import MIN_PERIODS
+from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, check_limit
+
+if TYPE_CHECKING:
+    from hmvp_jax.door.calendars import Calendar
+
+
+class History(NamedTuple):
+    """For a table, ``periods`` and ``columns`` are its own two indexes, in the array's order."""
+
+    values: Any
+    periods: Any = None
+    columns: Any = None
+    calendar: "Calendar | None" = None
+
+    @property
+    def assets(self) -> Labels:
+        return None if self.columns is None else tuple(self.columns.tolist())
+
+
+def as_history(returns: Any, name: str = "returns") -> History:
+    frame = as_pandas(name, returns)
+    if frame is None or frame.ndim != 2:
+        history = History(as_table(name, returns).values)
+    else:
+        history = _from_table(name, frame)
+    values = history.values
+    check_shape(name, values, (None, None), "two axes: (periods, assets)")
+    if len(values) < MIN_PERIODS or values.shape[1] < 1:
+        raise InputError(f"Need {MIN_PERIODS} periods and an asset at least, not {values.shape}.")
+    check_limit(values.shape[1], MAX_ESTIMATED_ASSETS, "assets")
+    if not is_concrete(values):
+        return history._replace(values=values.astype(float_dtype(values)))
+    history = history._replace(values=np.asarray(values, float_dtype(values)))
+    _check_values(name, history)
+    return history
+
+
+def _from_table(name: str, frame: Any) -> History:
+    import pandas as pd  # These load only for tables.
+
+    from hmvp_jax.door.calendars import calendar_of, with_dates_as_index
+    from hmvp_jax.door.dates import sorted_once
+
+    _check_not_square(name, frame)
+    frame = with_dates_as_index(name, frame)
+    check_unique("The table", frame.columns.tolist())
+    calendar, values = calendar_of(name, frame.index), numbers_of(name, frame)
+    if calendar is None or (calendar.dates.is_monotonic_increasing and calendar.dates.is_unique):
+        return History(values, frame.index, frame.columns, calendar)
+    try:
+        ordered = sorted_once(pd.DataFrame(values, calendar.dates, frame.columns))
+    except InputError as error:
+        raise InputError(f"`{name}` repeats a date: {error}") from None
+    _, first_rows = np.unique(calendar.dates.asi8, return_index=True)
+    calendar = calendar._replace(dates=ordered.index)
+    return History(ordered.to_numpy(), frame.index[first_rows], frame.columns, calendar)
+
+
+def _check_not_square(name: str, frame: Any) -> None:
+    if frame.shape[1] - len(frame) in (0, 1):
+        rows, columns = (keyed := with_label_column_as_index(frame)).index, keyed.columns
+        if set(rows) == set(columns) and not is_default(columns.tolist()):
+            raise _is_a_covariance(name)
+
+
+def _check_values(name: str, history: History) -> None:
+    values = history.values
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        when = f"in row {row}" if history.periods is None else f"at {history.periods[row]}"
+        raise InputError(
+            f"The return of {name_assets([column], history.assets)} is infinite {when}. "
+            "Correct it, or mark it as missing with NaN."
+        )
+    square = len(values) == values.shape[1] and (values.diagonal() > 0).all()
+    if square and np.allclose(values, values.T, rtol=1e-5, atol=0):
+        raise _is_a_covariance(name)
+
+
+def _is_a_covariance(name: str) -> InputError:
+    return InputError(
+        f"The rows of `{name}` match its columns, so it is a covariance matrix and not returns. "
+        "Pass it to `min_variance` as it is."
+    )

@@ -1,0 +1,158 @@
+"""Linear limits on the weights, and group limits as their commonest case."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hmvp_jax.door.labels import check_unique, is_default
+from hmvp_jax.door.tables import as_pandas, column_as_index, with_label_column_as_index
+from hmvp_jax.door.vocabulary import means
+from hmvp_jax.errors import InputError, listing, name_assets
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LinearConstraints:
+    """``lower <= matrix @ weights <= upper``, row by row. Equal limits make an equality.
+
+    Each row costs one more right-hand side per step, so this suits tens of rows.
+
+    Args:
+        matrix: (rows, assets), or (assets,) for one row.
+        lower, upper: A number, or one per row. Labelled ones follow the matrix's row labels.
+        names: What error messages call the rows.
+        partial: Whether a labelled matrix may leave assets out. They then count 0 in each row.
+    """
+
+    matrix: Any
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+    partial: bool = field(default=False, kw_only=True, metadata={"static": True})
+
+
+def group_limits(groups: Any, lower: Any = -math.inf, upper: Any = math.inf) -> LinearConstraints:
+    """Limits on the total weight of each group, such as a sector.
+
+    Args:
+        groups: Each asset's group: a sequence in asset order, or a dict, Series or one-column
+            table by asset. Or a dict of each group's members, which may overlap or leave some out.
+        lower, upper: One limit for all groups, or a dict or Series of limits by group.
+
+    Returns:
+        A row per group, in order of first appearance.
+
+    Example:
+        >>> import numpy as np, hmvp_jax as hmvp
+        >>> sectors = hmvp.group_limits(["tech", "tech", "energy"], upper={"tech": 0.5})
+        >>> weights = hmvp.min_variance(np.eye(3), linear=sectors).weights
+        >>> print(np.round(weights, 2))
+        [0.25 0.25 0.5 ]
+    """
+    partial = _lists_members(groups)
+    members = _by_group(groups) if partial else _by_asset(groups)
+    names = list(members.groups)
+    matrix: Any = np.array(
+        [[asset in group for asset in members.assets] for group in members.groups.values()], float
+    )
+    if members.labelled:
+        matrix = dict(zip(members.assets, matrix.T, strict=True))
+    return LinearConstraints(
+        matrix,
+        _limits("lower", lower, names, -math.inf),
+        _limits("upper", upper, names, math.inf),
+        tuple(f"group {name}" for name in names),
+        partial=partial,
+    )
+
+
+class _Members(NamedTuple):
+    assets: list[Hashable]
+    groups: dict[Hashable, set[Hashable]]
+    labelled: bool
+
+
+def _lists_members(groups: Any) -> bool:
+    if not hasattr(groups, "items") or getattr(groups, "ndim", 1) != 1:
+        return False
+    values = [value for _, value in groups.items()]
+    # A tuple that several assets share is one group's name, such as (country, sector).
+    if all(isinstance(value, tuple) for value in values) and len(set(values)) < len(values):
+        return False
+    lists = sum(isinstance(value, Iterable) and not isinstance(value, str) for value in values)
+    if 0 < lists < len(values):
+        raise InputError("`groups` must give each asset's group, or a list for every group.")
+    return lists > 0
+
+
+def _by_group(groups: Any) -> _Members:
+    members = {name: list(assets) for name, assets in groups.items()}
+    assets = list(dict.fromkeys(asset for group in members.values() for asset in group))
+    if not assets:
+        raise InputError("No group in `groups` has a member.")
+    return _Members(assets, {name: set(group) for name, group in members.items()}, True)
+
+
+def _by_asset(groups: Any) -> _Members:
+    if (pairs := _pairs("groups", groups)) is not None:
+        assets, of_asset = [asset for asset, _ in pairs], [group for _, group in pairs]
+    elif np.ndim(groups) == 1:
+        of_asset = groups.tolist() if hasattr(groups, "tolist") else list(groups)
+        assets = list(range(len(of_asset)))
+    else:
+        raise InputError("`groups` must give one group for each asset.")
+    check_unique("`groups`", assets)
+    if missing := [k for k, group in enumerate(of_asset) if _is_missing(group)]:
+        raise InputError(
+            f"`groups` has no group for {name_assets(missing, assets)}. Give one, or give a dict "
+            "of each group's members, which may leave assets out."
+        )
+    members: dict[Hashable, set[Hashable]] = {}
+    for asset, group in zip(assets, of_asset, strict=True):
+        members.setdefault(group, set()).add(asset)
+    if not members:
+        raise InputError("`groups` is empty.")
+    return _Members(assets, members, pairs is not None)
+
+
+def _is_missing(group: Any) -> bool:
+    try:
+        return group is None or bool(group != group) or not str(group).strip()
+    except TypeError:  # Nothing is equal or unequal to pandas' NA.
+        return True
+
+
+def _pairs(name: str, value: Any) -> list[tuple[Hashable, Any]] | None:
+    """The labels and values of a dict, a Series, or a table with one column beside its labels."""
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if (column := as_pandas(name, value)) is None:
+        return None
+    if column.ndim == 2 and column.shape[1] == 2:
+        keyed = with_label_column_as_index(column) if name != "groups" else column
+        column = keyed if keyed.shape[1] == 1 else column_as_index(column, _key_column(column))
+    if column.ndim == 2 and column.shape[1] != 1:
+        raise InputError(f"`{name}` needs one column beside its labels, not {listing(column)}.")
+    return list((column.iloc[:, 0] if column.ndim == 2 else column).items())
+
+
+def _key_column(table: Any) -> int:
+    """Of two columns, the one that labels the rows: the first, unless it is called a group."""
+    first, second = map(str, table.columns)
+    return int(means(second, "asset") or means(first, "group"))
+
+
+def _limits(name: str, limits: Any, groups: list[Hashable], default: float) -> Any:
+    if (pairs := _pairs(name, limits)) is None:
+        return limits
+    check_unique(f"`{name}`", keys := [group for group, _ in pairs])
+    if keys and is_default(keys) and set(keys).isdisjoint(groups) and len(keys) == len(groups):
+        return [limit for _, limit in pairs]  # A column with no index, as polars has.
+    given = dict(pairs)
+    if unknown := [group for group in given if group not in groups]:
+        raise InputError(f"No asset is in group {listing(unknown)}. Groups: {listing(groups)}.")
+    return [given.get(group, default) for group in groups]

@@ -1,0 +1,177 @@
+"""From a caller's objective and constraints to a ``Mandate``."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hmvp_jax.door.labels import Axes, Names, meaningful
+from hmvp_jax.door.linear import LinearConstraints
+from hmvp_jax.door.tables import Table
+from hmvp_jax.errors import InputError, listing
+from hmvp_jax.portfolio.mandate import RANKS, Mandate
+
+
+class Constraints(TypedDict, total=False):
+    """The keyword arguments that every optimiser takes. ``min_variance`` describes them."""
+
+    lower: Any
+    upper: Any
+    budget: Any
+    linear: LinearConstraints | Sequence[LinearConstraints] | None
+    previous: Any
+    proportional_cost: Any
+    quadratic_cost: Any
+
+
+_OBJECTIVE = ("expected_returns", "target_return", "risk_aversion")
+
+
+def as_mandate(
+    arguments: Mapping[str, Any], names: Names, shape: tuple[int, ...], dtype: Any
+) -> tuple[Mandate, Names]:
+    """Checked, aligned and cast for a covariance of ``shape``; and the names that came with it."""
+    if unknown := set(arguments) - {*Constraints.__annotations__, *_OBJECTIVE}:
+        known = listing(Constraints.__annotations__)
+        raise TypeError(f"Unknown argument {listing(sorted(unknown))}. Constraints are {known}.")
+    given = {"budget": 1.0} | {name: v for name, v in arguments.items() if v is not None}
+    _check_combination(set(given))
+    reader = _Reader(Axes(asset=names.assets, portfolio=names.portfolios), shape, dtype)
+    parts = _as_sequence(given.pop("linear", None))
+    fields = {name: reader.field(name, value) for name, value in given.items()}
+    row_names: list[str] = []
+    if parts:
+        *blocks, labels = zip(*(reader.rows(part, k) for k, part in enumerate(parts)), strict=True)
+        for name, block in zip(("rows", "row_lower", "row_upper"), blocks, strict=True):
+            fields[name] = _stack(block, RANKS[name])
+        every_row = (label for part in labels for label in part)
+        row_names = [label or f"linear constraint {k}" for k, label in enumerate(every_row)]
+    axes = reader.axes
+    return Mandate(**fields), names._replace(
+        assets=axes["asset"], portfolios=axes["portfolio"], rows=row_names
+    )
+
+
+def as_vector(name: str, value: Any, names: Names, n_assets: int) -> Any:
+    """A number for each asset, outside any mandate."""
+    return _Reader(Axes(asset=names.assets), (n_assets,), float).vector(
+        name, value, "asset", n_assets, False
+    )
+
+
+def _as_sequence(linear: Any) -> Sequence[LinearConstraints]:
+    parts = [] if linear is None else linear if isinstance(linear, list | tuple) else [linear]
+    if not all(isinstance(part, LinearConstraints) for part in parts):
+        raise InputError("`linear` takes a LinearConstraints, or a list of them.")
+    return parts
+
+
+def _check_combination(given: set[str]) -> None:
+    if given & {"proportional_cost", "quadratic_cost"} and "previous" not in given:
+        raise InputError("Trading costs need `previous`, the weights held now.")
+    goals = given & {"target_return", "risk_aversion"}
+    if len(goals) != ("expected_returns" in given):
+        raise InputError(
+            "Expected returns go with exactly one of `target_return` and `risk_aversion`."
+        )
+
+
+class _Reader:
+    """Reads the arguments of one call, each shared or with the covariance's batch axis first."""
+
+    def __init__(self, axes: Axes, shape: tuple[int, ...], dtype: Any) -> None:
+        self.axes, self.batch, self.n_assets, self.dtype = axes, shape[:-1], shape[-1], dtype
+
+    def field(self, name: str, value: Any) -> Any:
+        if RANKS[name]:
+            return self.vector(name, value, "asset", self.n_assets, name != "expected_returns")
+        values, labels = self.axes.table(name, value, "portfolio")
+        if values.shape[1:] == (1,) and labels[1]:
+            values, labels = values[:, 0], labels[:1]
+        return self._fit(name, self.axes.align(name, Table(values, labels), "portfolio"), ())
+
+    def rows(self, part: LinearConstraints, number: int) -> tuple[Any, Any, Any, list[str]]:
+        """The matrix, its two limits, and what to call each row."""
+        axis = f"row {number}"
+        values, labels = self.axes.table("linear", part.matrix, axis, "asset")
+        if values.ndim < 2:
+            values, labels = values.reshape(1, -1), (None, labels[0] if labels else None)
+        table = Table(values, labels)
+        table = self._completed(table) if part.partial else table
+        count = values.shape[-2]
+        if part.names is not None and len(part.names) != count:
+            raise InputError(f"`linear` has {count} rows, but {len(part.names)} names.")
+        if part.names and not meaningful(labels[-2]) and self._limits_use(part):
+            table = Table(table.values, (*table.axes[:-2], tuple(part.names), table.axes[-1]))
+        matrix = self.axes.align("linear", table, "portfolio", axis, "asset")
+        lower, upper = (
+            _widened(self.vector(f"linear.{side}", getattr(part, side), axis, count), count)
+            for side in ("lower", "upper")
+        )
+        called = part.names or [f"row {label}" for label in self.axes[axis] or ()] or [""] * count
+        return self._fit("matrix", matrix, (count, self.n_assets)), lower, upper, list(called)
+
+    def _limits_use(self, part: LinearConstraints) -> bool:
+        """Whether the limits are labelled by the rows' names."""
+        axes = Axes(row=part.names)
+        tables = (axes.table("linear", limit, "row") for limit in (part.lower, part.upper))
+        return any(axes.recognises("row", labels) for table in tables for labels in table.axes)
+
+    def _completed(self, table: Table) -> Table:
+        """With a column of zeros for each asset that the matrix leaves out."""
+        named, assets = table.axes[-1], self.axes["asset"]
+        if named is None:
+            return table
+        by_position = all(isinstance(label, Integral) for label in named)
+        if assets is None or (by_position and set(named).isdisjoint(assets)):
+            if not by_position:
+                raise InputError(
+                    f"Groups name assets such as {listing(named, 3)}, but the covariance has no "
+                    "labels. List the members by position."
+                )
+            assets = range(self.n_assets)
+        if unknown := set(named).difference(assets):
+            raise InputError(f"`linear` names unknown assets {listing(sorted(unknown, key=str))}.")
+        place = {label: k for k, label in enumerate(named)}
+        columns = np.array([place.get(asset, -1) for asset in assets])
+        return Table(table.values[..., columns] * (columns >= 0), (*table.axes[:-1], None))
+
+    def vector(self, name: str, value: Any, axis: str, size: int, shared: bool = True) -> Any:
+        """A value for each place on an axis, or of length 1 if all places may share one."""
+        values, labels = self.axes.table(name, value, "portfolio", axis)
+        if values.ndim == 2 and any(labels):  # A table that is really one column, or one row.
+            if values.shape[1] == 1 and not self.axes.recognises(axis, labels[1]):
+                values, labels = (
+                    (values, (labels[0], None)) if self.batch else (values[:, 0], labels[:1])
+                )
+            elif len(values) == 1 and self.batch != (1,):
+                values, labels = values[0], labels[1:]
+        array = self.axes.align(name, Table(values, labels), "portfolio", axis)
+        if (shared and array.ndim == 0) or (self.batch and array.shape == (*self.batch, 1)):
+            array = array.reshape(*array.shape[:-1], 1).astype(self.dtype)
+            return array if shared else _widened(array, size)
+        return self._fit(name, array, (size,))
+
+    def _fit(self, name: str, array: Any, shape: tuple[int, ...]) -> Any:
+        if array.shape not in (shape, self.batch + shape):
+            allowed = " or ".join(map(str, dict.fromkeys([shape, self.batch + shape])))
+            raise InputError(f"`{name}` has shape {array.shape}, but needs {allowed}.")
+        return array if array.dtype == self.dtype else array.astype(self.dtype)
+
+
+def _widened(array: Any, size: int) -> Any:
+    return _library(array).broadcast_to(array, (*array.shape[:-1], size))
+
+
+def _stack(arrays: Sequence[Any], rank: int) -> Any:
+    """Join along the rows. If one part has a batch axis, all get it."""
+    xp, batch = _library(*arrays), np.broadcast_shapes(*(array.shape[:-rank] for array in arrays))
+    widened = [xp.broadcast_to(array, batch + array.shape[-rank:]) for array in arrays]
+    return xp.concatenate(widened, axis=-rank)
+
+
+def _library(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

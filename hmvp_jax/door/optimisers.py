@@ -1,0 +1,150 @@
+"""The public optimisers."""
+
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jax.sharding import AbstractMesh, Mesh
+
+from hmvp_jax.door.batches import as_batch
+from hmvp_jax.door.checks import check_kind, check_shape, whole_number
+from hmvp_jax.door.labels import meaningful
+from hmvp_jax.door.mandates import Constraints
+from hmvp_jax.door.problems import as_problem, problem_of
+from hmvp_jax.door.results import Portfolio
+from hmvp_jax.door.tables import as_table
+from hmvp_jax.errors import InputError
+from hmvp_jax.portfolio.batch import solve_batch
+from hmvp_jax.portfolio.reach import frontier_targets
+
+
+def min_variance(covariance: Any, **constraints: Unpack[Constraints]) -> Portfolio:
+    """The weights that minimise wᵀ Σ w, plus any trading costs.
+
+    Works under ``jit``, ``vmap``, ``grad`` and ``jvp``, nested in any order.
+
+    Args:
+        covariance: A covariance of this package, or a matrix: an array, a table or SciPy's sparse.
+        lower, upper: Bounds on each weight; a number or one per asset. None by default.
+        budget: What the weights sum to; 1 by default.
+        linear: A ``LinearConstraints``, such as ``group_limits`` gives, or a list of them.
+        previous: The weights held now, against which costs are charged.
+        proportional_cost: Adds cost * |w - previous|; a number or one per asset.
+        quadratic_cost: Adds cost * (w - previous)²; a number or one per asset.
+
+    Raises:
+        HmvpError: On concrete arrays, the subclass that names the failure. Under a
+            transformation, ``status`` says it and the weights are NaN.
+
+    Example:
+        >>> import numpy as np, hmvp_jax as hmvp
+        >>> matrix = np.array([[4, 1.5], [1.5, 1]])
+        >>> print(np.round(hmvp.min_variance(matrix).weights, 2))
+        [-0.25  1.25]
+        >>> print(np.round(hmvp.min_variance(matrix, lower=0.0).weights, 2))
+        [0. 1.]
+    """
+    return as_problem(covariance, constraints).solve()
+
+
+def mean_variance(
+    covariance: Any,
+    expected_returns: Any,
+    *,
+    target_return: Any = None,
+    risk_aversion: Any = None,
+    **constraints: Unpack[Constraints],
+) -> Portfolio:
+    """Markowitz's portfolio, under the same constraints and costs as ``min_variance``.
+
+    Give one of two goals. With ``target_return``, it minimises wᵀ Σ w among portfolios with
+    exactly that expected return. With ``risk_aversion`` γ, it minimises (γ/2) wᵀ Σ w - μᵀ w.
+
+    Example:
+        >>> import numpy as np, hmvp_jax as hmvp
+        >>> portfolio = hmvp.mean_variance(np.eye(2), [0.01, 0.03], target_return=0.025)
+        >>> print(np.round(portfolio.weights, 2))
+        [0.25 0.75]
+    """
+    goal = _goal(expected_returns, target_return, risk_aversion)
+    return as_problem(covariance, {**goal, **constraints}).solve()
+
+
+def min_variance_batch(
+    covariances: Any,
+    *,
+    mesh: Mesh | None = None,
+    tile: int | None = None,
+    expected_returns: Any = None,
+    target_return: Any = None,
+    risk_aversion: Any = None,
+    **constraints: Unpack[Constraints],
+) -> Portfolio:
+    """``min_variance`` for a batch, or ``mean_variance`` if expected returns are given.
+
+    Differentiable, and usable inside ``jit``. It never raises for a bad portfolio: check ``ok``.
+
+    Args:
+        covariances: A covariance built under ``jax.vmap``, a (batch, assets, assets) array, or a
+            list or dict of covariances of one type.
+        mesh: Devices to share the batch among; it need not divide evenly. By default, the mesh
+            that the inputs are on, or for plain arrays outside ``jit`` all local devices.
+        tile: Portfolios solved at a time on each device. By default, chosen for the device.
+        constraints: As for ``min_variance``. Each is shared, or has a leading batch axis.
+
+    Example:
+        >>> import jax, numpy as np, hmvp_jax as hmvp
+        >>> hierarchy = hmvp.Hierarchy("sierpinski", level=1)
+        >>> build = jax.vmap(hmvp.HierarchicalCovariance.from_entries, in_axes=(None, 0, 0))
+        >>> covs = build(hierarchy, np.ones((100, 6)), np.full((100, 9), 0.1))
+        >>> hmvp.min_variance_batch(covs).weights.shape
+        (100, 6)
+    """
+    tile = None if tile is None else whole_number("tile", tile, 1)
+    if mesh is not None:
+        check_kind("mesh", mesh, Mesh | AbstractMesh, "a jax.sharding.Mesh")
+    goal = {"target_return": target_return, "risk_aversion": risk_aversion}
+    arguments = {"expected_returns": expected_returns, **goal, **constraints}
+    batch, mandate, names = problem_of(as_batch(covariances), arguments)
+    return Portfolio(*solve_batch(batch, mandate, mesh, tile), names=names)
+
+
+def efficient_frontier(
+    covariance: Any,
+    expected_returns: Any,
+    target_returns: Any = None,
+    *,
+    points: int = 50,
+    **constraints: Unpack[Constraints],
+) -> Portfolio:
+    """``mean_variance`` for many target returns. An unreachable one flags only itself.
+
+    By default, ``points`` targets run from the minimum-variance portfolio's return to the
+    highest reachable one, or to the best asset's if there is no highest.
+
+    Example:
+        >>> import numpy as np, hmvp_jax as hmvp
+        >>> frontier = hmvp.efficient_frontier(np.eye(2), [0.01, 0.03], points=3, lower=0.0)
+        >>> print(np.round(frontier.variance, 3))
+        [0.5   0.625 1.   ]
+    """
+    points = whole_number("points", points, 1)
+    if "target_return" in constraints:
+        raise TypeError("Unknown argument target_return. The frontier takes `target_returns`.")
+    problem = as_problem(covariance, {**_goal(expected_returns, 0.0, None), **constraints})
+    cov, mandate, names = problem
+    # Also raises for what would be wrong at every target, such as a bad covariance.
+    unaimed = mandate._replace(expected_returns=None, target_return=None)
+    safest = problem._replace(mandate=unaimed).solve()
+    if target_returns is None:
+        target_returns = frontier_targets(cov, mandate, safest.weights, points)
+    targets, labels = as_table("target_returns", target_returns)
+    check_shape("target_returns", targets, (None,), "one axis")
+    solutions = solve_batch(cov, mandate._replace(target_return=jnp.asarray(targets, cov.dtype)))
+    return Portfolio(*solutions, names=names._replace(portfolios=meaningful(labels[0])))
+
+
+def _goal(expected_returns: Any, target_return: Any, risk_aversion: Any) -> dict[str, Any]:
+    if expected_returns is None:
+        raise InputError("Expected returns are needed here, not None.")
+    aims = {"target_return": target_return, "risk_aversion": risk_aversion}
+    return {"expected_returns": expected_returns, **aims}

@@ -1,0 +1,160 @@
+"""Results with their labels. They are named tuples and pytrees; transformations drop the labels."""
+
+from typing import Any, Literal, Self
+
+import jax
+import numpy as np
+
+from hmvp_jax.compat import is_concrete
+from hmvp_jax.door import display
+from hmvp_jax.door.labels import NO_NAMES, Names
+from hmvp_jax.errors import InputError, Labels, listing
+from hmvp_jax.estimation.fitting import HierarchyFit
+from hmvp_jax.portfolio.decomposition import Shares
+from hmvp_jax.portfolio.result import Solution
+from hmvp_jax.portfolio.sensitivities import Slopes, Stress
+
+
+class Named:
+    """Gives a named tuple ``names``, which is not one of its fields."""
+
+    names = NO_NAMES
+
+    def __new__(cls, *values: Any, names: Names = NO_NAMES, **fields: Any) -> Self:
+        result = super().__new__(cls, *values, **fields)
+        result.names = names
+        return result
+
+    def _replace(self: Any, **changes: Any) -> Any:
+        return type(self)(**self._asdict() | changes, names=self.names)
+
+
+class Portfolio(Named, Solution):
+    """Optimal weights, in the covariance's asset order, with their variance and a ``Status``."""
+
+    def to_pandas(self) -> Any:
+        """The weights by asset: a Series, or for a batch a DataFrame with a row per portfolio.
+
+        Example:
+            >>> import numpy as np, pandas as pd, hmvp_jax as hmvp
+            >>> cov = pd.DataFrame(np.diag([1.0, 3.0]), ["A", "B"], ["A", "B"])
+            >>> hmvp.min_variance(cov).to_pandas().round(2).to_dict()
+            {'A': 0.75, 'B': 0.25}
+        """
+        return _by_asset(self.weights, self.names)
+
+    def __repr__(self) -> str:
+        return display.as_text(self, self.names) if self._printable() else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return display.as_html(self, self.names) if self._printable() else None
+
+    def _printable(self) -> bool:
+        """JAX also builds results of tracers, shapes and gradients."""
+        arrays = all(isinstance(part, jax.Array | np.ndarray) for part in self[:3])
+        if not arrays or not is_concrete(self) or self.status.dtype.kind != "i":
+            return False
+        whole = getattr(self.weights, "is_fully_addressable", True)
+        return whole and self.weights.ndim == self.status.ndim + 1
+
+
+class Sensitivity(Named, Slopes):
+    """Derivatives of the optimal portfolio's variance, with the weights re-optimised.
+
+    Attributes:
+        variances: In each asset's variance, with the covariances fixed.
+        covariances: In the covariance of each of ``pairs``, moving both symmetric entries.
+        loadings: In each loading; None without factors.
+        volatilities: In each asset's total volatility, with all correlations fixed.
+        correlations: In the correlation of each of ``pairs``, with the volatilities fixed.
+        pairs: The assets on each edge; for a plain matrix, all pairs.
+    """
+
+    def to_pandas(self, by: Literal["asset", "pair", "factor"] = "asset") -> Any:
+        """A DataFrame of the derivatives by asset or by pair, or those in the loadings."""
+        import pandas as pd
+
+        _check_view(
+            self.variances, by, ["asset", "pair"] + ["factor"] * (self.loadings is not None)
+        )
+        assets = _index(self.names.assets, len(self.variances), "asset")
+        if by == "factor":
+            loadings = np.array(self.loadings)
+            return pd.DataFrame(loadings, assets, _index(self.names.factors, loadings.shape[1], by))
+        if by == "asset":
+            columns = {"variances": self.variances, "volatilities": self.volatilities}
+            return pd.DataFrame(jax.device_get(columns), assets)
+        real = (pairs := np.asarray(self.pairs))[:, 0] >= 0
+        index = pd.MultiIndex.from_arrays(
+            [assets[k] for k in pairs[real].T], names=["asset", "other"]
+        )
+        columns = {"covariances": self.covariances, "correlations": self.correlations}
+        return pd.DataFrame({name: np.asarray(x)[real] for name, x in columns.items()}, index)
+
+
+class Decomposition(Named, Shares):
+    """Four ways to split the variance. Each sums to it.
+
+    Attributes:
+        by_level: From level 0 up; a factor model adds a last entry for all its factors.
+        by_cluster: An array for each entry of ``by_level``, with an entry per cluster or factor.
+        by_asset: wᵢ (Σw)ᵢ, which is negative for a hedge.
+        by_factor: Each factor's exposure times its covariance with the portfolio, then the
+            residual's variance.
+    """
+
+    def to_pandas(self, by: Literal["asset", "level", "factor"] = "asset") -> Any:
+        """One of the splits, as a Series."""
+        import pandas as pd
+
+        _check_view(self.by_asset, by, ["asset", "level", "factor"])
+        values, n_factors = np.array(getattr(self, f"by_{by}")), len(self.by_factor) - 1
+        labels = {
+            "asset": self.names.assets,
+            "level": [*range(len(values) - 1), "factors"] if n_factors else None,
+            "factor": [*(self.names.factors or range(n_factors)), "residual"],
+        }
+        return pd.Series(values, _index(labels[by], len(values), by), name="variance")
+
+
+class StressTest(Named, Stress):
+    """The portfolio now, and in each scenario: to first order, and solved again."""
+
+    def to_pandas(self) -> Any:
+        """The first-order weights, with a row per scenario as ``resolved.to_pandas()`` has."""
+        return _by_asset(self.first_order_weights, self.names)
+
+
+class Placement(Named, HierarchyFit):
+    """Assets placed on a hierarchy. ``HierarchyFit`` describes the fields."""
+
+    def to_pandas(self) -> Any:
+        """The node of each asset."""
+        return _by_asset(self.nodes, self.names).rename("node")
+
+
+def _by_asset(values: Any, names: Names) -> Any:
+    import pandas as pd
+
+    if not is_concrete(values) or values.ndim > 2:
+        raise InputError("`to_pandas` takes one batch axis at most, outside any transformation.")
+    assets = _index(names.assets, values.shape[-1], "asset")
+    if values.ndim == 1:
+        return pd.Series(np.array(values), assets, name="weight")
+    return pd.DataFrame(
+        np.array(values), _index(names.portfolios, len(values), "portfolio"), assets
+    )
+
+
+def _index(labels: Labels, length: int, name: str) -> Any:
+    import pandas as pd
+
+    index = pd.RangeIndex(length) if labels is None else pd.Index(list(labels))
+    return index if index.nlevels > 1 else index.rename(name)
+
+
+def _check_view(per_asset: Any, by: str, views: list[str]) -> None:
+    if by not in views:
+        raise InputError(f"`by` takes {listing(views)} here, not {by!r}.")
+    if not is_concrete(per_asset) or per_asset.ndim > 1:
+        raise InputError("`to_pandas` takes one portfolio's result, outside any transformation.")

@@ -1,0 +1,79 @@
+"""Warn of numbers that seem to be in another unit than the one they are taken in."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from hmvp_jax.compat import at_once, is_concrete
+from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.door.checks import warn
+from hmvp_jax.errors import Labels, name_assets
+from hmvp_jax.portfolio.mandate import Mandate
+
+
+def check_caps(mandate: Mandate) -> None:
+    """A cap of 40 on a budget of 1 never binds, so nothing else would show the mistake."""
+    if not is_concrete((mandate.budget, mandate.lower, mandate.upper, mandate.row_upper)):
+        return
+    caps = {} if mandate.upper is None else {"`upper`": np.asarray(mandate.upper)}
+    if mandate.rows is not None and is_concrete(mandate.rows) and mandate.rows.ndim == 2:
+        sums_weights = np.isin(mandate.rows, (0, 1)).all(axis=1)
+        caps["A group's `upper`"] = np.asarray(mandate.row_upper)[..., sums_weights]
+    for name, cap in caps.items():
+        # From 100 on, a number is a way to write "no limit".
+        if len(large := cap[(cap >= 2) & (cap < 100)]) and _is_plain_fund(mandate, large.max()):
+            warn(
+                f"{name} is {large.max():g}, which looks like percent, but limits are shares of a "
+                f"budget of 1. For {large.max():g}%, write {large.max() / 100:g}."
+            )
+
+
+def _is_plain_fund(mandate: Mandate, cap: float) -> bool:
+    """Whether the mandate leaves no room for leverage that would explain such a cap."""
+    floor = -np.inf if mandate.lower is None else np.min(mandate.lower)
+    levered = -np.inf < floor <= -1 or (floor < 0 and cap < 5)
+    return bool(np.all(np.asarray(mandate.budget) == 1)) and not levered
+
+
+def check_means(covariance: Covariance, mandate: Mandate) -> None:
+    """A typical asset does not earn more than its volatility in a day, a week or a month."""
+    means = mandate.expected_returns
+    if means is None or not is_concrete((covariance, means)) or 0 in covariance.shape:
+        return
+    with at_once():
+        volatility = np.sqrt(np.abs(_typical(_diagonal(covariance))))
+    if volatility < min(mean := _typical(np.abs(means)), 0.1):
+        warn(
+            f"Expected returns of about {mean:.2g} are larger than the volatility of "
+            f"{volatility:.2g} per period, so they look annual, or in percent. "
+            "They must be per period and in the covariance's unit."
+        )
+
+
+def doubt_about_returns(returns: Any, labels: Labels) -> str | None:
+    """What a concrete (periods, assets) array looks like, if not like returns."""
+    observed, positive = (~np.isnan(returns)).sum(axis=0), (returns > 0).sum(axis=0)
+    enough = 1 if (positive == observed).all() else 20
+    suspects = np.flatnonzero((observed >= enough) & (positive >= 0.95 * observed))
+    levels = np.nanmedian(returns[:, suspects], axis=0) if len(suspects) else np.zeros(0)
+    if not (levels > 0.5).any():
+        return None
+    whose = name_assets(suspects[levels > 0.5], labels, 3)
+    return f"The numbers of {whose} are large and positive, so they look like prices" + (
+        " or gross returns. Convert prices, or subtract 1 from gross returns."
+        if (np.abs(levels - 1) < 0.1).all()
+        else ". Convert them to returns first."
+    )
+
+
+@jax.jit
+def _diagonal(covariance: Any) -> Any:
+    """Of the first member, for a batch."""
+    is_batch = len(covariance.shape) > 1
+    return jax.tree.map(lambda leaf: leaf[0] if is_batch else leaf, covariance).diagonal()
+
+
+def _typical(values: Any) -> float:
+    finite = np.sort(np.asarray(values), axis=None)[: np.count_nonzero(np.isfinite(values))]
+    return float(finite[len(finite) // 2]) if len(finite) else np.nan

@@ -1,0 +1,99 @@
+"""Share a batch among the devices of a mesh, or among the cores of one CPU."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from hmvp_jax.compat import is_concrete, is_tracing
+from hmvp_jax.portfolio.tiling import batch_size
+
+
+def mesh_for(batch: Any, mesh: Mesh | None) -> Mesh | AbstractMesh | None:
+    """The mesh asked for, in force, or under the batch; else all of this host's devices."""
+    if not (in_force := jax.sharding.get_abstract_mesh()).empty:
+        return None if in_force.manual_axes else mesh or in_force
+    leaves = jax.tree.leaves(batch)
+    concrete = is_concrete(leaves)
+    for leaf in leaves:
+        sharding = getattr(leaf if concrete else jax.typeof(leaf), "sharding", None)
+        sharded = isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
+        if sharding and sharded and (mesh is None or sharding.mesh.explicit_axes):
+            return mesh or sharding.mesh
+    if mesh is not None:
+        # Explicit axes would leak into the types of results whose inputs never had them.
+        return Mesh(mesh.devices, mesh.axis_names)
+    movable = concrete and not any(getattr(leaf, "committed", False) for leaf in leaves)
+    if movable and 1 < jax.local_device_count() <= batch_size(batch):
+        return Mesh(np.array(jax.local_devices()), ("batch",))
+    return None
+
+
+def map_on_mesh(
+    function: Callable[[Any, Any], Any], batch: Any, shared: Any, mesh: Mesh | AbstractMesh | None
+) -> Any:
+    """``function(batch, shared)``, with each device of the mesh taking a part of the batch."""
+    if mesh is None:
+        return function(batch, shared)
+    size, parts, whole = batch_size(batch), PartitionSpec(mesh.axis_names), PartitionSpec()
+
+    def place(tree: Any, spec: PartitionSpec) -> Any:
+        return jax.sharding.reshard(tree, NamedSharding(mesh, spec)) if mesh.explicit_axes else tree
+
+    sharded = jax.shard_map(
+        function, mesh=mesh, in_specs=(parts, whole), out_specs=parts, check_vma=False
+    )
+    if size % mesh.size == 0:
+        return sharded(place(batch, parts), place(shared, whole))
+    results = sharded(place(_pad(place(batch, whole), mesh.size), parts), place(shared, whole))
+    return jax.tree.map(lambda x: x[:size], place(results, whole))
+
+
+def _pad(batch: Any, multiple: int) -> Any:
+    """Repeat the last item up to a multiple. Unlike zeros, it is a problem that can be solved."""
+
+    def pad(array: Array) -> Array:
+        extra = -len(array) % multiple
+        return jnp.concatenate([array, array[-1:].repeat(extra, axis=0)]) if extra else array
+
+    return jax.tree.map(pad, batch)
+
+
+def cores_for(inputs: Any) -> int:
+    """How many cores a call may spread over: one, unless it runs on a CPU right now."""
+    if jax.default_backend() != "cpu" or is_tracing() or not is_concrete(inputs):
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_on_cores(run_span: Callable[[int, int], Any], size: int, cores: int) -> Any:
+    """Join ``run_span(first, length)`` over equal spans of a batch, each on a core.
+
+    XLA runs a loop on one core, and one thread's calls in order. So each span gets a thread.
+    """
+    length, x64 = -(-size // cores), jax.config.values["jax_enable_x64"]
+    firsts = [min(first, size - length) for first in range(length, size, length)]
+
+    def in_thread(first: int) -> Any:
+        with jax.enable_x64(x64):  # The caller may have set it for its own thread only.
+            return jax.block_until_ready(run_span(first, length))
+
+    own = run_span(0, length)  # Compiles for all, and returns before it has run.
+    with ThreadPoolExecutor(len(firsts)) as pool:
+        return _join([own, *pool.map(in_thread, firsts)], size)
+
+
+@partial(jax.jit, static_argnames="size")
+def _join(spans: list[Any], size: int) -> Any:
+    def join(*parts: Array) -> Array:
+        overlap = len(parts) * len(parts[0]) - size
+        return jnp.concatenate([*parts[:-1], parts[-1][overlap:]])
+
+    return jax.tree.map(join, *spans)

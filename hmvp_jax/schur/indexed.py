@@ -1,0 +1,112 @@
+"""The reduction on any graph. Its plan is data, so one small program serves every pattern.
+
+The result is Σ = S⁻¹ L Lᵀ S⁻¹, where S holds the pivots to the power -½. L has a unit diagonal,
+except on the core.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hmvp_jax.arrays import take
+from hmvp_jax.graphs.plan import NOWHERE, Plan
+from hmvp_jax.schur import schedule
+from hmvp_jax.schur.schedule import read
+
+
+class Triangle(NamedTuple):
+    """I + N, where N takes each of the first ``n_pairs`` (source, target) pairs to a later level."""
+
+    pairs: Array
+    coefficients: Array
+    levels: Array
+    n_pairs: Array
+
+
+def factorise(plan: Plan, variances: Array, covariances: Array) -> tuple[Array, Array, Triangle]:
+    """Algorithm 1 at every level outside the core: the pivots, S and L."""
+    n_nodes = len(variances)
+    slots = jnp.append(variances, jnp.zeros(len(plan.entries), variances.dtype))
+    slots = _eliminate(plan, slots.at[plan.edge_slots].set(covariances, mode="drop"))
+    pivots, (sources, targets) = slots[:n_nodes], plan.entries.T
+    # A failure stays in the pivots. The rest stays finite, and so does a masked gradient.
+    scales = jax.lax.rsqrt(jnp.where(pivots > 0, pivots, 1))
+    coefficients = slots[n_nodes:] * take(scales, sources) * take(scales, targets)
+    levels = take(plan.levels, sources)
+    return pivots, scales, Triangle(plan.entries, coefficients, levels, plan.n_entries)
+
+
+def core_block(plan: Plan, triangle: Triangle) -> Array:
+    """The correlations that are left on the core, with an identity in place of padding."""
+    size = len(plan.core)
+    places = jnp.full_like(plan.levels, NOWHERE)
+    places = places.at[plan.core].set(jnp.arange(size, dtype=places.dtype), mode="drop")
+    i, j = take(places, plan.entries, NOWHERE).T
+    half = jnp.zeros((size, size), triangle.coefficients.dtype)
+    half = half.at[i, j].set(triangle.coefficients, mode="drop")
+    return half + half.T + jnp.eye(size, dtype=half.dtype)
+
+
+@jax.jit
+def sweep_forward(triangle: Triangle, rhs: Array) -> Array:
+    """Algorithm 4: (I + N)⁻¹ rhs, for a vector or for columns. Differentiable."""
+
+    def multiply(x: Array) -> Array:
+        sources, targets = triangle.pairs.T
+        targets = jnp.where(jnp.arange(len(targets)) < triangle.n_pairs, targets, NOWHERE)
+        return x.at[targets].add((take(x, sources).T * triangle.coefficients).T, mode="drop")
+
+    def solve(_: object, b: Array) -> Array:
+        return schedule.run(_push, b, triangle[:2], triangle.levels, triangle.n_pairs)
+
+    return jax.lax.custom_linear_solve(multiply, rhs, solve, lambda _, b: sweep_back(triangle, b))
+
+
+@jax.jit
+def sweep_back(triangle: Triangle, rhs: Array) -> Array:
+    """Proposition 3.2 at every level: (I + Nᵀ)⁻¹ rhs."""
+    return schedule.run(_pull, rhs, triangle[:2], triangle.levels, triangle.n_pairs, reverse=True)
+
+
+def _push(values: Array, tables: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
+    (source, target), coefficient = read(tables[0], row).T, read(tables[1], row)
+    return target, (read(values, source).T * coefficient).T
+
+
+def _pull(values: Array, tables: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
+    (source, target), coefficient = read(tables[0], row).T, read(tables[1], row)
+    return source, (read(values, target).T * coefficient).T
+
+
+def _schur_update(slots: Array, updates: Array, row: Array) -> tuple[Array, Array]:
+    target, first, second, pivot = read(updates, row).T
+    return target, read(slots, first) / read(slots, pivot) * read(slots, second)
+
+
+@jax.custom_jvp
+@jax.jit
+def _eliminate(plan: Plan, slots: Array) -> Array:
+    levels = take(plan.levels, plan.updates[:, 3])
+    return schedule.run(_schur_update, slots, plan.updates, levels, plan.n_updates)
+
+
+# A slot is final by the time it is read, so the result x solves x_t + Σ x_a x_b / x_p = slots_t.
+# Its derivative, dx_t + Σ (l_b dx_a + l_a dx_b - l_a l_b dx_p) = d slots_t with l = x / x_p, is a
+# triangular system with three pairs for each update.
+@_eliminate.defjvp
+def _eliminate_jvp(
+    primals: tuple[Plan, Array], tangents: tuple[Plan, Array]
+) -> tuple[Array, Array]:
+    plan, slots = primals[0], _eliminate(*primals)
+    targets, sources = plan.updates[:, 0], plan.updates[:, 1:]
+    first, second, pivots = take(slots, sources, 1).T
+    first, second = first / pivots, second / pivots
+    linearised = Triangle(
+        pairs=jnp.column_stack([sources.ravel(), targets.repeat(3)]),
+        coefficients=jnp.column_stack([second, first, -first * second]).ravel(),
+        levels=take(plan.levels, sources[:, 2]).repeat(3),
+        n_pairs=3 * plan.n_updates,
+    )
+    return slots, sweep_forward(linearised, tangents[1])
