@@ -4,6 +4,8 @@ import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
+import osqp
+import piqp
 import qdldl
 import qpax
 import scipy.sparse as sp
@@ -15,6 +17,10 @@ from timing import Entrant, compiled
 
 def first(batch, count):
     return jax.tree.map(lambda leaf: leaf[:count], batch)
+
+
+def members(batch, count):
+    return [jax.tree.map(lambda leaf, k=k: leaf[k], batch) for k in range(count)]
 
 
 def _triangle(batch):
@@ -96,12 +102,35 @@ def with_cholesky(batch):
     return compiled(lambda m: jax.lax.map(solve, m, batch_size=8), matrices, count=len(matrices))
 
 
+def _parts(covariance):
+    """B without its empty columns and H without its zero edges, in percent to suit tolerances."""
+    loadings, residual = np.asarray(covariance.loadings), np.asarray(covariance.residual.to_dense())
+    return loadings[:, loadings.any(axis=0)] * 100, sp.csc_matrix(residual * 1e4)
+
+
+def with_augmented_qdldl(covariances):
+    """The first rows of [[H, B], [Bᵀ, -I]]⁻¹ (1, 0) are Σ⁻¹ 1. Each model has its own ordering."""
+    n, systems = covariances[0].n_assets, []
+    for loadings, residual in map(_parts, covariances):
+        k = loadings.shape[1]
+        upper = sp.triu(sp.bmat([[residual, loadings], [None, -sp.eye(k)]]), format="csc")
+        systems.append((qdldl.Solver(upper, upper=True), upper, np.r_[np.ones(n), np.zeros(k)]))
+
+    def run():
+        solutions = np.empty((len(systems), n))
+        for solution, (solver, upper, rhs) in zip(solutions, systems, strict=True):
+            solver.update(upper, upper=True)
+            solution[:] = solver.solve(rhs)[:n]
+        return _normalised(solutions)
+
+    return Entrant(run, len(systems))
+
+
 def _factor_form(covariance, cap):
     """Minimise wᵀHw + yᵀy with y = Bᵀw, as P, A and b of the form Ax + s = b."""
-    loadings = np.asarray(covariance.loadings)
-    loadings = loadings[:, loadings.any(axis=0)] * 100
+    loadings, residual = _parts(covariance)
     n, k = loadings.shape
-    p = sp.block_diag([sp.csc_matrix(np.asarray(covariance.residual.to_dense()) * 1e4), sp.eye(k)])
+    p = sp.block_diag([residual, sp.eye(k)], format="csc")
     blocks = [
         [np.ones((1, n)), None],
         [loadings.T, -sp.eye(k)],
@@ -109,6 +138,37 @@ def _factor_form(covariance, cap):
         [sp.eye(n), None],
     ]
     return p, sp.bmat(blocks), np.r_[1, np.zeros(k + n), np.full(n, cap)], k + 1
+
+
+def with_piqp(covariances, cap):
+    n, solvers = covariances[0].n_assets, []
+    for covariance in covariances:
+        p, a, b, equalities = _factor_form(covariance, cap)
+        free = np.full(equalities - 1, np.inf)
+        bounds = {"x_l": np.r_[np.zeros(n), -free], "x_u": np.r_[np.full(n, cap), free]}
+        solvers.append(piqp.SparseSolver())
+        solvers[-1].setup(p, np.zeros(p.shape[0]), a.tocsc()[:equalities], b[:equalities], **bounds)
+
+    def solve(solver):
+        solver.solve()
+        return solver.result.x[:n]
+
+    return Entrant(lambda: np.array([solve(solver) for solver in solvers]), len(solvers))
+
+
+def with_osqp(covariances, cap):
+    """From a cold start, since a warm one would begin at the answer."""
+    n, solvers = covariances[0].n_assets, []
+    settings = {"eps_abs": 1e-5, "eps_rel": 1e-5, "warm_starting": False, "verbose": False}
+    for covariance in covariances:
+        p, a, b, equalities = _factor_form(covariance, cap)
+        rows = np.r_[:equalities, equalities + n : len(b)]
+        limits = b[: equalities + n], b[rows]
+        solvers.append(osqp.OSQP())
+        solvers[-1].setup(p, np.zeros(p.shape[0]), a.tocsc()[rows], *limits, **settings)
+    return Entrant(
+        lambda: np.array([s.solve(raise_error=True).x[:n] for s in solvers]), len(solvers)
+    )
 
 
 def with_clarabel(covariances, cap):

@@ -1,7 +1,7 @@
 """Everything that depends on the release of JAX, or on how XLA runs on a CPU."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -42,6 +42,16 @@ def is_linear_solve(primitive: Any) -> bool:
     return primitive is linear_solve_p
 
 
+def unbatched_on_cpu(function: Callable[..., State]) -> Callable[..., State]:
+    """For constants that go to LAPACK beside other such work, which ``vmap`` then takes in turn.
+
+    A batched LAPACK call waits for XLA's threads while it holds one, so two at once can deadlock
+    a machine with two cores.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.custom_batching.sequential_vmap(function) if on_cpu else function
+
+
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], start: State, inputs: Any
 ) -> State:
@@ -63,6 +73,21 @@ def varying_like(state: State, inputs: Any) -> State:
 def _varying_axes(value: Any) -> frozenset[str]:
     kind: Any = jax.typeof(value)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+@contextmanager
+def on_compile(announce: Callable[[], None]) -> Iterator[None]:
+    """Call ``announce`` whenever XLA starts on a program."""
+
+    def listen(event: str, *_: Any, **__: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            announce()
+
+    jax.monitoring.register_scalar_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_scalar_listener(listen)
 
 
 def make_room_to_compile() -> None:

@@ -41,3 +41,8 @@ def name_assets(positions: Iterable[Any], labels: Labels, most: int = 8) -> str:
     """Assets for a message: by label where there are labels, else by position."""
     names = [int(i) if labels is None else labels[int(i)] for i in positions]
     return f"asset{'' if len(names) == 1 else 's'} {listing(names, most)}"
+
+
+def printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

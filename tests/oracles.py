@@ -1,5 +1,7 @@
 """Random problems, and answers to them that share no code with the package."""
 
+from types import SimpleNamespace
+
 import clarabel
 import numpy as np
 import scipy.sparse as sp
@@ -124,3 +126,37 @@ def clarabel_for(matrix, mandate):
     bounds = mandate["lower"], mandate["upper"]
     weights = clarabel_weights(quadratic, gain, *bounds, rows, *limits, previous, toll)
     return weights, lambda w: w @ quadratic @ w - gain @ w + toll @ np.abs(w - previous)
+
+
+def grid(*shape):
+    nodes = np.arange(np.prod(shape)).reshape(shape)
+    ends = [
+        (np.delete(nodes, -1, k).ravel(), np.delete(nodes, 0, k).ravel()) for k in range(len(shape))
+    ]
+    return nodes.size, np.hstack(ends).T
+
+
+def random_tree(n, seed=0):
+    children = np.arange(1, n)
+    return n, np.column_stack([children, np.random.default_rng(seed).integers(children)])
+
+
+GRAPHS = {
+    "one asset": (1, []),
+    "no edges": (5, []),
+    "path": grid(40),
+    "tree": random_tree(40),
+    "grid": grid(5, 6),
+    "large grid": grid(25, 25),
+    "hubs": (60, [(hub, k) for hub in range(3) for k in range(hub + 1, 60)]),
+    "islands": (12, [(0, 1), (1, 2), (2, 0), (7, 5), (8, 9), (9, 10), (10, 11), (11, 8)]),
+    "core": (60, [*np.transpose(np.triu_indices(50, 1)), *((k, k + 10) for k in range(40, 50))]),
+}
+
+
+def random_sparse(n, edges, seed=0):
+    """A covariance on any graph and the same matrix in NumPy."""
+    graph = SimpleNamespace(n_nodes=n, edges=np.array(edges, int).reshape(-1, 2))
+    entries = random_entries(graph, seed)
+    covariance = hmvp.SparseCovariance.from_entries(hmvp.Pattern(n, edges), *entries)
+    return covariance, assemble(graph, *entries)

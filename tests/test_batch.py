@@ -23,6 +23,14 @@ def test_a_batch_agrees_with_dense_solves(kind, size, tile):
     assert relative_error(portfolios.weights, [dense_weights(m) for m in matrices]) < 1e-10
 
 
+@pytest.mark.parametrize("tile", [1, 2])
+def test_a_batch_shared_among_cores_keeps_its_order(monkeypatch, tile):
+    monkeypatch.setattr("hmvp_jax.portfolio.batch.cores_for", lambda _: 3)
+    batch, matrices = random_batch(29, level=1)
+    weights = hmvp.min_variance_batch(batch, tile=tile).weights
+    assert relative_error(weights, [dense_weights(m) for m in matrices]) < 1e-10
+
+
 def test_an_empty_batch():
     batch, _ = random_batch(1)
     assert hmvp.min_variance_batch(jax.tree.map(lambda x: x[:0], batch)).weights.shape == (0, 15)

@@ -248,3 +248,36 @@ def test_help_does_not_import_jax():
 def test_a_matrix_is_recognised_however_it_is_laid_out(text):
     Path("cov.csv").write_text(text)
     assert weights("cov.csv").to_dict() == pytest.approx({"A": -0.25, "B": 1.25})
+
+
+def test_numbers_in_another_unit_are_named():
+    pd.Series(0.08, NAMES).to_csv("means.csv", header=False)
+    MARKET.sectors.to_csv("sectors.csv", header=False)
+    result = run("allocate prices.csv --expected-returns means.csv --risk-aversion 3")
+    assert "look annual" in result.stderr
+    assert (
+        "--max-sector" in run("allocate prices.csv --sectors sectors.csv --max-sector 40", 1).stderr
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/stdout")
+@pytest.mark.parametrize("mode", ["a", "r+"])
+def test_output_to_a_redirected_stream_keeps_what_is_there(mode):
+    (log := Path("log")).write_text("yesterday\n")
+    with log.open(mode) as stream:
+        stream.seek(0, os.SEEK_END)
+        subprocess.run(
+            [*COMMAND, "allocate", "two.csv", "-o", "/dev/stdout"], stdout=stream, check=True
+        )
+    assert log.read_text().startswith("yesterday\nasset,weight\nA,")
+    assert "Forecast volatility" in log.read_text()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a pseudo-terminal")
+def test_only_a_terminal_is_told_of_compiling():
+    command, (ours, theirs) = [*COMMAND, "allocate", "two.csv"], os.openpty()
+    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=theirs, check=True)
+    assert b"Compiling" in os.read(ours, 4096)
+    os.close(ours)
+    os.close(theirs)
+    assert "Compiling" not in run("allocate two.csv --long-only").stderr

@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hmvp_jax as hmvp
+from hmvp_jax.data import panels
+from hmvp_jax.data.sources import Source
 
 CLEAN = "Date,A,B\n2024-01-15,100,50\n2024-01-16,110,40\n2024-01-17,99,44\n"
 RETURNS = [[0.1, -0.2], [-0.1, 0.1]]
@@ -278,3 +280,33 @@ def test_a_monthly_asset_among_daily_ones_is_named(read):
     prices.loc[~prices.index.is_month_start, "TECH02"] = np.nan
     with pytest.warns(hmvp.HmvpWarning, match="TECH02 span several periods"):
         read(prices.to_csv())
+
+
+def large_file(change):
+    prices = (100 * (1 + hmvp.simulate_market(40, 300).returns).cumprod()).round(4)
+    return change(prices)
+
+
+LARGE_FILES = {
+    "plain": lambda p: p.to_csv(),
+    "newest first, with CRLF": lambda p: p[::-1].to_csv(lineterminator="\r\n"),
+    "gaps": lambda p: p.mask(np.random.default_rng(0).random(p.shape) < 0.1).to_csv(),
+    "sentinels": lambda p: p.mask(np.random.default_rng(0).random(p.shape) < 0.01, -99.99).to_csv(),
+    "day first": lambda p: p.to_csv(date_format="%d/%m/%Y"),
+    "repeated date": lambda p: pd.concat([p, p[7:9]]).to_csv(),
+    "not: a volume": lambda p: p.rename(columns={"TECH01": "Volume"}).to_csv(),
+    "not: a short line": lambda p: p.to_csv() + "2031-01-01,1\n",
+    "not: no dates": lambda p: p.to_csv(index=False),
+}
+
+
+@pytest.mark.filterwarnings("ignore::hmvp_jax.HmvpWarning")
+@pytest.mark.parametrize("kind", LARGE_FILES)
+def test_the_short_cut_reads_what_the_full_reader_does(kind, tmp_path, monkeypatch):
+    (path := tmp_path / "prices.csv").write_bytes(large_file(LARGE_FILES[kind]).encode())
+    source = Source(path.name, path.read_bytes())
+    assert bool(panels._clean_panels(source, panels.Choices())) != kind.startswith("not")
+    quick = hmvp.read_returns(path)
+    monkeypatch.setattr(panels, "read_clean", lambda _: None)
+    pd.testing.assert_frame_equal(quick, full := hmvp.read_returns(path), check_exact=True)
+    assert quick.attrs == full.attrs

@@ -103,6 +103,8 @@ def _sector_limits(limits: Limits, assets: list[str]) -> LinearConstraints | Non
         raise InputError("--sectors goes with --sector-limits or --max-sector, and they with it.")
     if limits.sectors is None:
         return None
+    if (limits.max_sector or 0) > 2 and limits.budget == 1:
+        raise InputError("--max-sector is a share of the portfolio: for 25%, write 0.25.")
     sectors = by_label.read_groups(limits.sectors, assets)
     lower, upper = (
         {},

@@ -41,7 +41,7 @@ class RiskModel(NamedTuple):
         loadings, fit = getattr(self.covariance, "loadings", None), self.fit
         return {
             "solver": "hierarchical" if fit else "dense",
-            "factors": 0 if loadings is None else int(np.any(loadings, axis=0).sum()),
+            "factors": 0 if loadings is None else int(np.asarray(loadings).any(axis=0).sum()),
             "family": fit and fit.hierarchy.family.name,
             "level": fit and fit.hierarchy.level,
             "captured": fit and fit.captured,

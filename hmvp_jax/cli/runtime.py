@@ -14,6 +14,7 @@ import typer
 
 from hmvp_jax.cli.options import Results
 from hmvp_jax.cli.terminal import Terminal
+from hmvp_jax.compat import on_compile
 from hmvp_jax.data.output import check_outputs
 from hmvp_jax.data.sources import input_files
 from hmvp_jax.errors import HmvpError, HmvpWarning
@@ -28,7 +29,7 @@ def running(*options: Any) -> Iterator[Terminal]:
     try:
         check_outputs(filter(None, [results.output, report]), _inputs(options))
         _use_compilation_cache()
-        with warnings.catch_warnings(), jax.enable_x64(True):
+        with warnings.catch_warnings(), jax.enable_x64(True), on_compile(terminal.compiling):
             warnings.simplefilter("always", HmvpWarning)
             warnings.filterwarnings("ignore", ".*compilation cache")
             warnings.showwarning = lambda message, *_, **__: terminal.note(f"Warning: {message}")

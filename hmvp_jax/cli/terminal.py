@@ -15,6 +15,7 @@ from rich.table import Table
 
 from hmvp_jax.cli.options import Results
 from hmvp_jax.data.output import write_atomically
+from hmvp_jax.errors import printable
 
 Rows = Sequence[Sequence[str]]  # The first row holds the headings.
 
@@ -27,7 +28,10 @@ class Terminal:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
-            print(_printable(text), file=sys.stderr)
+            self.progress(printable(text), milestone=True)
+
+    def compiling(self) -> None:
+        self.progress("Compiling for this size of problem; the next run will be quicker", False)
 
     def progress(self, text: str, milestone: bool) -> None:
         """A terminal sees every step on one line; a log gets only the milestones."""
@@ -57,6 +61,7 @@ class Terminal:
                 signal.signal(number, handler)
         for path in texts:
             self.note(f"Wrote {path}")
+        self.progress("", milestone=False)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")
         if self.results.json:
@@ -69,7 +74,7 @@ class Terminal:
 def _print(facts: dict[str, str], tables: Sequence[Rows]) -> None:
     width = max(map(len, facts), default=0)
     for name, value in facts.items():
-        print(f"{name:{width}}  {_printable(value)}")
+        print(f"{name:{width}}  {printable(value)}")
     # Wide enough that no name or number is ever cut.
     console = Console(markup=False, emoji=False, highlight=False, width=400)
     for headings, *rows in tables:
@@ -77,14 +82,9 @@ def _print(facts: dict[str, str], tables: Sequence[Rows]) -> None:
         for column in table.columns[1:]:
             column.justify = "right"
         for row in rows:
-            table.add_row(*map(_printable, row))
+            table.add_row(*map(printable, row))
         console.line()
         console.print(table)
-
-
-def _printable(text: str) -> str:
-    """Names come from files, and must not steer the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def _without_nan(value: Any) -> Any:

@@ -1,6 +1,8 @@
 """Common factors plus a structured residual, solved exactly by Woodbury's identity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from hmvp_jax.arrays import dot, inner, worth_keeping
+from hmvp_jax.compat import unbatched_on_cpu
 from hmvp_jax.covariance.dense import FILE_ROUNDING, Cholesky, asymmetric
 from hmvp_jax.covariance.interface import Covariance, Factorisation
 
@@ -28,12 +31,8 @@ class Capacitance:
     def of(cls, factor_covariance: Array, gram: Array) -> tuple["Capacitance", Array]:
         scales, correlations = standardise(factor_covariance)
         gram, identity = gram * jnp.outer(scales, scales), jnp.eye(len(gram), dtype=gram.dtype)
-        # Rounding may leave F indefinite. Σ is still definite if I + RᵀF R is, where G = RRᵀ.
-        slack = len(gram) * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram) + FILE_ROUNDING
-        root = jnp.linalg.cholesky(gram + jnp.diag(slack))
-        definite = Cholesky.of(identity + inner(root, dot(correlations, root))).pivots() > 0
-        sound = definite.all() & is_semidefinite(factor_covariance)
-        return cls(lu_factor(identity + dot(correlations, gram)), correlations, scales), sound
+        lu = lu_factor(identity + dot(correlations, gram))
+        return cls(lu, correlations, scales), unbatched_on_cpu(_is_sound)(factor_covariance, gram)
 
     def solve(self, rhs: Array) -> Array:
         solved = lu_solve(self.lu, dot(self.scaled * self.scales, rhs))
@@ -63,10 +62,8 @@ class Woodbury(Factorisation):
         return self.residual.reduce(rhs)
 
     def divide(self, reduced: Array) -> Array:
-        if reduced.ndim == 2 and 1 < reduced.shape[1] <= FEW_COLUMNS:
-            return jnp.column_stack([self.divide(column) for column in reduced.T])
-        exposures = self.capacitance.solve(inner(self.divided, reduced))
-        return self.residual.divide(reduced) - dot(self.divided, exposures)
+        exposures = self.capacitance.solve(_product(partial(inner, self.divided), reduced))
+        return self.residual.divide(reduced) - _product(partial(dot, self.divided), exposures)
 
     def substitute(self, divided: Array) -> Array:
         return self.residual.substitute(divided)
@@ -129,3 +126,21 @@ def is_semidefinite(factor_covariance: Array) -> Array:
     slack = FILE_ROUNDING * len(correlations) ** 0.5 * jnp.eye(len(correlations))
     definite = Cholesky.of(correlations + slack.astype(correlations.dtype)).pivots() > 0
     return definite.all() & ~asymmetric(factor_covariance).any()
+
+
+def _is_sound(factor_covariance: Array, gram: Array) -> Array:
+    """Rounding may leave F indefinite. Σ is still definite if I + RᵀF R is, where G = R Rᵀ."""
+    _, correlations = standardise(factor_covariance)
+    slack = len(gram) * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram) + FILE_ROUNDING
+    root, identity = (
+        jnp.linalg.cholesky(gram + jnp.diag(slack)),
+        jnp.eye(len(gram), dtype=gram.dtype),
+    )
+    definite = Cholesky.of(identity + inner(root, dot(correlations, root))).pivots() > 0
+    return definite.all() & is_semidefinite(factor_covariance)
+
+
+def _product(multiply: Callable[[Array], Array], columns: Array) -> Array:
+    if columns.ndim == 2 and 1 < columns.shape[1] <= FEW_COLUMNS:
+        return jnp.column_stack([multiply(column) for column in columns.T])
+    return multiply(columns)

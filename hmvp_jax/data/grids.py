@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
-import charset_normalizer
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -97,6 +96,8 @@ def _decode_legacy(content: bytes) -> str:
     """Lone stray bytes are too little to guess from, and are nearly always Western accents."""
     text = content.decode("utf-8-sig", errors="surrogateescape")
     if re.search(f"{_STRAY_BYTE}{{3}}", text[:100_000]):
+        import charset_normalizer  # Slow to import, and seldom needed.
+
         lines = [line for line in content[:100_000].splitlines() if not line.isascii()]
         if guess := charset_normalizer.from_bytes(b"\n".join(lines)).best():
             return content.decode(guess.encoding, errors="replace")

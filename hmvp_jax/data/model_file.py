@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from hmvp_jax.data.output import write_atomically
 from hmvp_jax.data.sources import naming
+from hmvp_jax.door.checks import check_kind, positive_number
 from hmvp_jax.door.meaning import describe_frequency
 from hmvp_jax.errors import HmvpWarning, InputError
 from hmvp_jax.estimation.shrinkage import Shrinkage
@@ -33,6 +34,7 @@ def save_shrinkage(
     periods_per_year: float | None = None,
 ) -> None:
     """Write settings atomically, with the window and the frequency they were trained for."""
+    check_kind("shrinkage", shrinkage, Shrinkage, "a Shrinkage")
     write_atomically({Path(path): model_text(Model(shrinkage, window, periods_per_year))})
 
 
@@ -40,6 +42,8 @@ def load_shrinkage(
     path: str | os.PathLike[str], *, periods_per_year: float | None = None
 ) -> Shrinkage:
     """Read saved settings. Given the data's frequency, it warns if they were trained on another."""
+    if periods_per_year is not None:
+        positive_number("periods_per_year", periods_per_year)
     return read_model(Path(path), periods_per_year).shrinkage
 
 

@@ -92,9 +92,13 @@ def parse_numbers(
 
     values, signs = np.full(cells.size, np.nan), np.zeros(cells.size, bool)
     numbers = _convert(text, decimal)
-    values[present] = np.where(np.isin(numbers, _SENTINELS), np.nan, numbers / 100.0**percent)
+    values[present] = without_sentinels(numbers) / 100.0**percent
     signs[present] = percent
     return Numbers(values.reshape(cells.shape), signs.reshape(cells.shape), decimal)
+
+
+def without_sentinels(numbers: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.where(np.isin(numbers, _SENTINELS), np.nan, numbers)
 
 
 def _mixes_marks(text: pd.Series) -> bool:

@@ -6,6 +6,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -50,8 +51,8 @@ def write_atomically(texts: Mapping[Path, str]) -> None:
     drafts: dict[Path, Path] = {}
     try:
         for path, text in texts.items():
-            if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
-                path.write_text(text, encoding="utf-8")
+            if _is_stream(path):
+                _write_to_stream(path, text)
                 continue
             target = path.resolve()
             draft = drafts[target] = target.with_name(f".hmvp-{secrets.token_hex(6)}.tmp")
@@ -71,3 +72,29 @@ def write_atomically(texts: Mapping[Path, str]) -> None:
         for draft in drafts.values():
             if os.path.lexists(draft):
                 draft.unlink()
+
+
+def _descriptor(path: Path) -> int | None:
+    """Of standard output or error, if ``path`` is where one of them goes."""
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def _is_stream(path: Path) -> bool:
+    """Whether a path must not be replaced: a pipe, a device, or a file that we were given open."""
+    if not path.exists():
+        return False
+    by_number = os.path.realpath(path.parent).endswith("/fd")
+    return not path.is_file() or by_number or _descriptor(path) is not None
+
+
+def _write_to_stream(path: Path, text: str) -> None:
+    # Opening a redirected stream anew would truncate it, or write over what is printed next.
+    descriptor = _descriptor(path)
+    with open(
+        descriptor or path, "a", encoding="utf-8", newline="", closefd=not descriptor
+    ) as file:
+        file.write(text)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.data.clean import read_clean
 from hmvp_jax.data.grids import Grid, pick_sheets, read_grids
 from hmvp_jax.data.layouts import find_layout
 from hmvp_jax.data.matrices import CovarianceGiven, is_matrix
@@ -38,7 +39,8 @@ def read_panel(paths: Paths, choices: Choices) -> Panel:
     parts: list[tuple[str, Panel]] = []
     for source in read_sources(paths):
         with naming(source.name):
-            parts += [(source.name, panel) for panel in _panels(source, choices)]
+            panels = _clean_panels(source, choices) or _panels(source, choices)
+            parts += [(source.name, panel) for panel in panels]
     notes: dict[str, dict[str, None]] = {}
     for name, panel in parts:
         for note in panel.notes:
@@ -49,6 +51,26 @@ def read_panel(paths: Paths, choices: Choices) -> Panel:
         )
     lines = [f"{listing(names, 3)}: {note}" for note, names in notes.items()]
     return Panel(_side_by_side(parts), lines, parts[0][1].percent_signs)
+
+
+def _clean_panels(source: Source, choices: Choices) -> list[Panel]:
+    """By the short cut, if the full reader finds an asset in each column and nothing to remark."""
+    if (table := read_clean(source.content)) is None:
+        return []
+    try:
+        dates, order = parse_dates(table.dates, choices.dayfirst)
+        sample = source._replace(content=table.sample)
+        judged, notes, _ = _panels(sample, choices)[0]
+    except InputError:
+        return []
+    expected = table.values[table.sampled_rows[dates[table.sampled_rows].argsort()]]
+    expected = expected[~np.isnan(expected).all(axis=1)]
+    remarks = [f"dates are {order}"] if order else []
+    if notes != remarks or not np.array_equal(judged, expected, equal_nan=True):
+        return []
+    frame = sorted_once(pd.DataFrame(table.values, dates, judged.columns))
+    _check_not_bars(frame)
+    return [Panel(frame, notes, False)]
 
 
 def _panels(source: Source, choices: Choices) -> list[Panel]:

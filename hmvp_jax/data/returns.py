@@ -1,7 +1,6 @@
 """Files of prices or returns, to a DataFrame of simple returns."""
 
 import os
-import warnings
 from typing import Literal
 
 import numpy as np
@@ -9,9 +8,10 @@ import pandas as pd
 
 from hmvp_jax.data.panels import Choices, read_panel
 from hmvp_jax.data.sources import Paths, input_files, naming
+from hmvp_jax.door.checks import warn, whole_number
 from hmvp_jax.door.dates import format_period
 from hmvp_jax.door.meaning import infer_kind, infer_periods_per_year, infer_units
-from hmvp_jax.errors import HmvpWarning, InputError, listing
+from hmvp_jax.errors import InputError, listing
 
 # A two-for-one split on a day when the price also moves by 10%.
 SPLIT_RATIO = 0.55
@@ -51,6 +51,8 @@ def read_returns(
     _check_option("kind", kind, ("prices", "returns"))
     _check_option("units", units, ("fraction", "percent"))
     _check_option("decimal", decimal, (".", ","))
+    _check_option("dayfirst", dayfirst, (True, False))
+    table = None if table is None else whole_number("table", table, 0)
     files = input_files(path) + (input_files(more_paths) if more_paths else [])
     panel = read_panel(files, Choices(column, sheet, table, dayfirst, decimal))
     values, notes = panel.values.dropna(how="all"), panel.notes
@@ -77,7 +79,7 @@ def read_returns(
     return returns
 
 
-def _check_option(name: str, value: str | None, allowed: tuple[str, ...]) -> None:
+def _check_option(name: str, value: object, allowed: tuple[object, ...]) -> None:
     if value is not None and value not in allowed:
         raise InputError(f"`{name}` is {' or '.join(map(repr, allowed))}, not {value!r}.")
 
@@ -103,7 +105,7 @@ def _from_prices(prices: pd.DataFrame) -> pd.DataFrame:
             f"{ratios.columns[j]} on {format_period(ratios.index[i])} ({ratios.iat[i, j] - 1:+.0%})"
             for i, j in jumps
         )
-        _warn(f"Possible unadjusted split: {listing(named)}. If so, use adjusted prices.")
+        warn(f"Possible unadjusted split: {listing(named)}. If so, use adjusted prices.")
     return ratios - 1
 
 
@@ -123,7 +125,7 @@ def _warn_of_slower_assets(returns: pd.DataFrame) -> None:
     steps = [np.diff(np.flatnonzero(column)) for column in returns.notna().to_numpy().T]
     slower = [len(gaps) > 2 and np.median(gaps) > 2 for gaps in steps]
     if any(slower):
-        _warn(
+        warn(
             f"Returns of {listing(returns.columns[slower])} span several periods of the other "
             "assets, which overstates their risk. Use one frequency for all."
         )
@@ -136,7 +138,3 @@ def _refuse(
         i, j = places[0]
         cell = f"{values.columns[j]} on {format_period(values.index[i])}"
         raise InputError(f"{cell} {problem}: {values.iat[i, j]:g}. {remedy}")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, HmvpWarning, stacklevel=4)

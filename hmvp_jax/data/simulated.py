@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.door.checks import whole_number
+
 SECTORS = ("Tech", "Bank", "Energy", "Health", "Retail", "Utility")
 
 
@@ -23,7 +25,8 @@ def simulate_market(assets: int = 60, periods: int = 756, seed: int = 0) -> Mark
         >>> hmvp.simulate_market(assets=12, periods=100).returns.shape
         (100, 12)
     """
-    rng = np.random.default_rng(seed)
+    assets, periods = whole_number("assets", assets, 1), whole_number("periods", periods, 1)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
 
     def shocks(count: int) -> np.ndarray:
         return rng.standard_t(6, (periods, count)) / np.sqrt(1.5)

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from hmvp_jax.compat import at_once
+from hmvp_jax.compat import at_once, is_concrete
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.door.checks import warn
 from hmvp_jax.door.explanations import not_positive_definite
@@ -27,10 +27,17 @@ def raise_for_status(status: Array, covariance: Covariance, mandate: Mandate, na
         case Status.NOT_CONVERGED:
             raise NotConvergedError(outcome.message)
         case Status.INVALID_INPUT:
-            raise InputError(_why_invalid(mandate, names))
+            check_ranges(mandate, names)
+            raise InputError(outcome.message)
 
 
-def _why_invalid(mandate: Mandate, names: Names) -> str:
+def check_ranges(mandate: Mandate, names: Names) -> None:
+    """Raise for a known number that is out of range, where no solve's status would show it."""
+    if is_concrete(mandate) and (cause := _why_invalid(mandate, names)):
+        raise InputError(cause)
+
+
+def _why_invalid(mandate: Mandate, names: Names) -> str | None:
     given = {name: np.asarray(v) for name, v in mandate._asdict().items() if v is not None}
     for name, value in given.items():
         open_end = -np.inf if name.endswith("lower") else np.inf if name.endswith("upper") else 0
@@ -51,7 +58,7 @@ def _why_invalid(mandate: Mandate, names: Names) -> str:
                     return f"`{name}` is {flaw} for {assets}."
             elif broken.any():
                 return f"`{name}` is {flaw}."
-    return Status.INVALID_INPUT.message
+    return None
 
 
 def _why_infeasible(covariance: Covariance, mandate: Mandate, names: Names) -> str:

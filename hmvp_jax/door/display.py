@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 
 from hmvp_jax.door.labels import Names
+from hmvp_jax.errors import printable
 from hmvp_jax.portfolio.result import Solution, Status
 
 SHOWN_POSITIONS = 10
@@ -23,11 +24,6 @@ def as_html(portfolio: Solution, names: Names) -> str:
     headline, rows = _summary(portfolio, names)
     cells = "".join(f"<tr><th>{escape(name)}</th><td>{value}</td></tr>" for name, value in rows)
     return f"<p>{escape(headline)}</p><table>{cells}</table>"
-
-
-def printable(text: str) -> str:
-    """Names come from files, and must not steer the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def _summary(portfolio: Solution, names: Names) -> tuple[str, list[tuple[str, str]]]:

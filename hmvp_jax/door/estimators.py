@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from hmvp_jax.compat import at_once, is_concrete
 from hmvp_jax.door.checks import check_kind, check_shape, positive_number, warn, whole_number
 from hmvp_jax.door.covariances import FactorCovariance, published
+from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.history import History, as_history
 from hmvp_jax.door.labels import Axes, Names
 from hmvp_jax.door.mandates import as_mandate
@@ -135,6 +136,7 @@ def learn_shrinkage(
     bounds = {"lower": lower, "upper": upper}
     mandate, _ = as_mandate(bounds, names, values.shape[1:], values.dtype)
     check_caps(mandate)
+    check_ranges(mandate, names)
     return train(values, mandate, training, on_step, warn)
 
 

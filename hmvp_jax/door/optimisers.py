@@ -7,6 +7,7 @@ from jax.sharding import AbstractMesh, Mesh
 
 from hmvp_jax.door.batches import as_batch
 from hmvp_jax.door.checks import check_kind, check_shape, whole_number
+from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.labels import meaningful
 from hmvp_jax.door.mandates import Constraints
 from hmvp_jax.door.problems import as_problem, problem_of
@@ -132,6 +133,7 @@ def efficient_frontier(
         raise TypeError("Unknown argument target_return. The frontier takes `target_returns`.")
     problem = as_problem(covariance, {**_goal(expected_returns, 0.0, None), **constraints})
     cov, mandate, names = problem
+    check_ranges(mandate, names)
     # Also raises for what would be wrong at every target, such as a bad covariance.
     unaimed = mandate._replace(expected_returns=None, target_return=None)
     safest = problem._replace(mandate=unaimed).solve()

@@ -54,8 +54,7 @@ def as_pandas(name: str, value: Any) -> Any:
         return None
     if isinstance(value, Mapping) and not _has_columns(value):
         return None
-    import narwhals  # Neither is loaded for plain arrays.
-    import pandas as pd
+    import pandas as pd  # Not loaded for plain arrays.
 
     if isinstance(value, pd.DataFrame | pd.Series):
         return value
@@ -64,6 +63,8 @@ def as_pandas(name: str, value: Any) -> Any:
             return pd.DataFrame(dict(value))
         except ValueError as error:
             raise InputError(f"`{name}` is not a table: {error}.") from None
+    import narwhals
+
     frame = narwhals.from_native(value, allow_series=True, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.collect()

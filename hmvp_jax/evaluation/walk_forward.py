@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hmvp_jax.door.checks import positive_number, warn
+from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.estimators import as_schedule, as_shrinkage, check_family
 from hmvp_jax.door.history import History, as_history
 from hmvp_jax.door.labels import Names
@@ -146,6 +147,7 @@ def backtest(
     arguments = {**constraints, "previous": 0.0 if previous is None else previous}
     mandate, names = as_mandate(arguments, Names(tuple(frame)), values.shape[1:], values.dtype)
     check_caps(mandate)
+    check_ranges(mandate._replace(expected_returns=None), names)
     mandate = mandate._replace(previous=None) if previous is None else mandate
     accounts = {name: _Account(known[name], mandate) for name in chosen}
 

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from hmvp_jax.arrays import KEPT
 from hmvp_jax.compat import is_linear_solve
 from hmvp_jax.covariance.factor import FactorModel
+from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.portfolio.mandate import RANKS, Mandate
@@ -37,7 +38,11 @@ def solve_batch(
     tile, devices = tile or _tile_size(covariance, mandate), mesh_for(varying, mesh)
     size = batch_size(varying)
     cores = min(cores_for((varying, shared)), size // (LEAST_TILES_PER_CORE * tile))
-    if devices is not None or cores < 2:
+    # Two batched LAPACK calls at once can deadlock, and one uses the cores by itself.
+    batches_lapack = tile > 1 and not (
+        isinstance(covariance, Hierarchical) and mandate.has_closed_form
+    )
+    if devices is not None or cores < 2 or batches_lapack:
         return _solve_tiles(varying, shared, devices, tile, unroll=1 + mandate.has_closed_form)
     return map_on_cores(partial(_solve_span, jax.device_put(varying), shared, tile), size, cores)
 

@@ -17,7 +17,7 @@ from hmvp_jax.schur.schedule import read
 
 
 class Triangle(NamedTuple):
-    """I + N, where N takes each of the first ``n_pairs`` (source, target) pairs to a later level."""
+    """I + N, where N has an entry for each of the first ``n_pairs`` (source, target) pairs."""
 
     pairs: Array
     coefficients: Array

@@ -1,0 +1,161 @@
+"""Speed on the models that `estimate_covariance` gives for 471 stocks, and of a whole command."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+from functools import cache, partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import peers
+from common import read_universe, table
+from ours import CALLED, OURS, batch_weights, race_table, with_gradient
+from peers import first
+from timing import Entrant, check_agreement, compiled, race
+
+import hmvp_jax as hmvp
+
+PRICES = "sp500_2015_2020_prices.csv.gz"
+LONG_ONLY = {"lower": 0.0, "upper": 0.05}
+SKFOLIO_SCRIPT = """
+import sys, pandas as pd
+from skfolio.moments import LedoitWolf
+from skfolio.optimization import MeanRisk
+from skfolio.prior import EmpiricalPrior
+returns = pd.read_csv(sys.argv[1], index_col=0, parse_dates=True).pct_change().iloc[-252:]
+prior = EmpiricalPrior(covariance_estimator=LedoitWolf())
+model = MeanRisk(prior_estimator=prior, max_weights=0.05).fit(returns)
+pd.Series(model.weights_, returns.columns).to_csv(sys.argv[2])
+"""
+
+
+@cache
+def sp500():
+    returns = read_universe(PRICES)
+    return (
+        ("simulated", hmvp.simulate_market(471, 1439).returns)
+        if returns is None
+        else ("S&P", returns)
+    )
+
+
+def price_file(folder):
+    if sp500()[0] == "S&P":
+        return Path(os.environ["HMVP_DATA"], "universes", PRICES)
+    (100 * (1 + sp500()[1]).cumprod()).round(4).to_csv(path := Path(folder, PRICES))
+    return path
+
+
+def estimated(count):
+    """Models of windows spread over the history, and the same as one batch."""
+    returns = sp500()[1]
+    ends = np.linspace(252, len(returns), count).astype(int)
+    each = [hmvp.estimate_covariance(returns[end - 252 : end]) for end in ends]
+    return each, jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+
+
+def models() -> str:
+    each, batch = estimated(size := 256)
+    entrants = {
+        OURS: compiled(batch_weights, batch, count=size),
+        CALLED: Entrant(partial(batch_weights, batch), size),
+        "QDLDL, augmented system": peers.with_augmented_qdldl(each),
+        "Dense Cholesky": peers.with_cholesky(first(batch, 32)),
+    }
+    check_agreement(entrants, 1e-9)
+    entrants["hmvp-jax, with gradient"] = compiled(with_gradient(batch_weights), batch, count=size)
+    return race_table(f"{size} {sp500()[0]} models of 471 stocks", entrants, "µs each", 1e6, 25)
+
+
+def constraints() -> str:
+    each, batch = estimated(size := 32)
+    ours, cap = partial(batch_weights, **LONG_ONLY), LONG_ONLY["upper"]
+
+    def one_at_a_time():
+        return np.array([hmvp.min_variance(model, **LONG_ONLY).weights for model in each])
+
+    entrants = {
+        OURS: compiled(ours, batch, count=size),
+        CALLED: Entrant(partial(ours, batch), size),
+        "hmvp-jax, one `min_variance` call each": Entrant(one_at_a_time, size),
+        "PIQP": peers.with_piqp(each, cap),
+        "OSQP": peers.with_osqp(each, cap),
+        "Clarabel": peers.with_clarabel(each, cap),
+        "qpax, dense": compiled(peers.qpax_weights(cap), first(batch, 2), count=2),
+    }
+    if importlib.util.find_spec("moreau"):
+        entrants["moreau"] = peers.with_moreau(each, cap)
+    check_agreement(entrants, 1e-2)  # Interior-point weights stop short of their bounds.
+    entrants["hmvp-jax, with gradient"] = compiled(with_gradient(ours), batch, count=size)
+    slow_gradient = with_gradient(peers.qpax_weights(cap))
+    entrants["qpax, dense, with gradient"] = compiled(slow_gradient, first(batch, 2), count=2)
+    return race_table(f"{size} {sp500()[0]} models of 471 stocks", entrants, "µs each", 1e6, 9)
+
+
+def startup() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        prices, output = price_file(folder), Path(folder, "weights.csv")
+        flags = ["--window", "252", "--long-only", "--max-weight", "0.05", "-o", output]
+
+        def run(arguments, cache=None):
+            settings = {
+                "JAX_COMPILATION_CACHE_DIR": "",
+                "XDG_CACHE_HOME": cache or tempfile.mkdtemp(dir=folder),
+            }
+            subprocess.run(
+                [sys.executable, *arguments],
+                env=os.environ | settings,
+                check=True,
+                capture_output=True,
+            )
+
+        allocate = ["-m", "hmvp_jax", "allocate", prices, *flags]
+        entrants = {
+            "pandas and skfolio": partial(run, ["-c", SKFOLIO_SCRIPT, prices, output], folder),
+            "`hmvp allocate`, first run": partial(run, allocate),
+            "`hmvp allocate`, later runs": partial(run, allocate, folder),
+        }
+        times = race({name: Entrant(job) for name, job in entrants.items()}, rounds=5)
+    script = times["pandas and skfolio"]
+    rows = [[name, f"{seconds:.1f}", f"{seconds / script:.2f}"] for name, seconds in times.items()]
+    return table([f"From {sp500()[0]} prices to weights", "Seconds", "Times the script"], rows)
+
+
+def reading() -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        path = price_file(folder)
+        entrants = {
+            OURS: Entrant(lambda: hmvp.read_returns(path).shape),
+            "pandas": Entrant(
+                lambda: pd.read_csv(path, index_col=0, parse_dates=True).pct_change().shape
+            ),
+        }
+        times = race(entrants, rounds=7)
+    return (
+        f"`read_returns` takes {times[OURS]:.2f} s on that file, with all its checks: "
+        f"{times[OURS] / times['pandas']:.1f} times as long as pandas' `read_csv` and `pct_change`."
+    )
+
+
+def estimation() -> str:
+    from skfolio.moments import LedoitWolf
+    from skfolio.optimization import MeanRisk
+    from skfolio.prior import EmpiricalPrior
+
+    source, returns = sp500()
+    peer = MeanRisk(prior_estimator=EmpiricalPrior(covariance_estimator=LedoitWolf()))
+    entrants = {
+        OURS: Entrant(lambda: hmvp.estimate_covariance(returns[-252:])),
+        "skfolio": Entrant(lambda: peer.fit(returns[-252:]).weights_),
+    }
+    times = race(entrants, rounds=3)
+    return (
+        f"On 252 × 471 {source} returns, a warm `estimate_covariance` takes {times[OURS]:.2f} s: "
+        f"{times[OURS] / times['skfolio']:.2f} of the time of "
+        "skfolio's `MeanRisk` fit with Ledoit-Wolf."
+    )
