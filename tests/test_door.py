@@ -136,9 +136,9 @@ CASES = {
     "FactorCovariance with a matrix": Case(
         lambda b, h: matrix_of(hmvp.FactorCovariance(b, h)), {"b": COLUMNS, "h": COV}, {("b", 1)}
     ),
-    "matvec": Case(MODEL.matvec, {"x": HELD}),
+    "matvec": Case(lambda x: MODEL.matvec(x).ravel(), {"x": HELD}),
     "solve": Case(lambda b: MODEL.solve(b).sum(axis=1), {"b": COLUMNS}, {("b", 1)}),
-    "factorise": Case(MODEL.factorise().solve, {"b": HELD}),
+    "factorise": Case(lambda b: MODEL.factorise().solve(b).ravel(), {"b": HELD}),
     # The graph's nodes are the columns in order, so only the rows may move.
     "from_dense": Case(
         lambda matrix: matrix_of(ON_GRAPH.from_dense(GRAPH, matrix)),

@@ -350,10 +350,7 @@ def test_a_failure_has_nan_derivatives_in_every_argument(mode):
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(slopes(arguments | {"upper": 0.3})))
 
 
-CANNOT_APPLY = {}
-
-
 @pytest.mark.filterwarnings("ignore::hmvp_jax.HmvpWarning")  # Their data are not returns.
-@parametrize_with_checks([HMVP()], expected_failed_checks=lambda _: CANNOT_APPLY)
+@parametrize_with_checks([HMVP()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

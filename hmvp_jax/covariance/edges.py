@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,6 +25,7 @@ class OnEdges(Covariance):
     def diagonal(self) -> Array:
         return self.variances
 
+    @jax.jit  # Traced once. A constant table that a derivative closed over would break shard_map.
     def multiply(self, vector: Array) -> Array:
         edges, covariances = self.ties()
         terms = covariances * take(vector, edges.T[::-1])

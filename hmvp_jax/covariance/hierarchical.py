@@ -53,6 +53,7 @@ class Hierarchical(OnEdges):
     def ties(self) -> tuple[Indices, Array]:
         return self.hierarchy.edges, self.covariances
 
+    @jax.jit
     def ldl(self, free: Array | None = None, shift: Array | float = 0) -> Factorisation:
         factorise, covariances = in_lanes(sliced.factorise, self.hierarchy), self.covariances
         if free is not None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hmvp_jax.door.labels import Axes, Names, meaningful
 from hmvp_jax.door.linear import LinearConstraints
-from hmvp_jax.door.tables import Table
+from hmvp_jax.door.tables import Table, single_column
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.portfolio.mandate import RANKS, Mandate
 
@@ -88,10 +88,8 @@ class _Reader:
     def field(self, name: str, value: Any) -> Any:
         if RANKS[name]:
             return self.vector(name, value, "asset", self.n_assets, name != "expected_returns")
-        values, labels = self.axes.table(name, value, "portfolio")
-        if values.shape[1:] == (1,) and labels[1]:
-            values, labels = values[:, 0], labels[:1]
-        return self._fit(name, self.axes.align(name, Table(values, labels), "portfolio"), ())
+        table = single_column(self.axes.table(name, value, "portfolio"))
+        return self._fit(name, self.axes.align(name, table, "portfolio"), ())
 
     def rows(self, part: LinearConstraints, number: int) -> tuple[Any, Any, Any, list[str]]:
         """The matrix, its two limits, and what to call each row."""

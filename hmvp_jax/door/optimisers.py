@@ -12,7 +12,7 @@ from hmvp_jax.door.labels import meaningful
 from hmvp_jax.door.mandates import Constraints
 from hmvp_jax.door.problems import as_problem, problem_of
 from hmvp_jax.door.results import Portfolio
-from hmvp_jax.door.tables import as_table
+from hmvp_jax.door.tables import as_table, single_column
 from hmvp_jax.errors import InputError
 from hmvp_jax.portfolio.batch import solve_batch
 from hmvp_jax.portfolio.reach import frontier_targets
@@ -139,7 +139,7 @@ def efficient_frontier(
     safest = problem._replace(mandate=unaimed).solve()
     if target_returns is None:
         target_returns = frontier_targets(cov, mandate, safest.weights, points)
-    targets, labels = as_table("target_returns", target_returns)
+    targets, labels = single_column(as_table("target_returns", target_returns))
     check_shape("target_returns", targets, (None,), "one axis")
     solutions = solve_batch(cov, mandate._replace(target_return=jnp.asarray(targets, cov.dtype)))
     return Portfolio(*solutions, names=names._replace(portfolios=meaningful(labels[0])))

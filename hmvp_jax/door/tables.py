@@ -36,6 +36,12 @@ def as_table(name: str, value: Any) -> Table:
     return Table(array, (None,) * array.ndim)
 
 
+def single_column(table: Table) -> Table:
+    """A labelled table of one column as a vector, since many libraries have no labelled vector."""
+    values, axes = table
+    return Table(values[:, 0], axes[:1]) if values.shape[1:] == (1,) and axes[1] else table
+
+
 def is_plain(value: Any) -> bool:
     """Whether a value is sure to have no labels."""
     if isinstance(value, list | tuple) and not hasattr(value, "to_pandas"):

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from hmvp_jax.compat import make_room_to_compile
+from hmvp_jax.compat import make_room_to_compile, varying_like
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.portfolio.constrained import solve_constrained
@@ -21,6 +21,7 @@ from hmvp_jax.portfolio.result import (
 @jax.jit
 def solve_portfolio(covariance: Covariance, mandate: Mandate) -> Solution:
     make_room_to_compile()
+    covariance, mandate = varying_like((covariance, mandate), (covariance, mandate))
     solve = _closed_form if mandate.has_closed_form else solve_constrained
     return void_if_failed(solve(covariance, mandate), (covariance, mandate))
 
