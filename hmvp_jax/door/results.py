@@ -1,5 +1,6 @@
 """Results with their labels. They are named tuples and pytrees; transformations drop the labels."""
 
+import inspect
 from typing import Any, Literal, Self
 
 import jax
@@ -19,6 +20,10 @@ class Named:
     """Gives a named tuple ``names``, which is not one of its fields."""
 
     names = NO_NAMES
+    __signature__: inspect.Signature
+
+    def __init_subclass__(cls) -> None:
+        cls.__signature__ = inspect.signature(cls.__bases__[-1])  # So `help` shows the fields.
 
     def __new__(cls, *values: Any, names: Names = NO_NAMES, **fields: Any) -> Self:
         result = super().__new__(cls, *values, **fields)
