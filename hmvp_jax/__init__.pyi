@@ -20,6 +20,7 @@ from .door.on_graphs import HierarchicalCovariance as HierarchicalCovariance
 from .door.on_graphs import Hierarchy as Hierarchy
 from .door.on_graphs import SparseCovariance as SparseCovariance
 from .door.optimisers import efficient_frontier as efficient_frontier
+from .door.optimisers import max_sharpe as max_sharpe
 from .door.optimisers import mean_variance as mean_variance
 from .door.optimisers import min_variance as min_variance
 from .door.optimisers import min_variance_batch as min_variance_batch

@@ -11,6 +11,7 @@ from hmvp_jax.door.covariances import renamed
 from hmvp_jax.door.estimators import estimate_covariance
 from hmvp_jax.door.history import as_history
 from hmvp_jax.door.labels import Axes, meaningful
+from hmvp_jax.door.mandates import Constraints
 from hmvp_jax.door.optimisers import min_variance
 from hmvp_jax.door.tables import Table, as_pandas, numbers_of
 from hmvp_jax.estimation.screening import MIN_PERIODS
@@ -32,7 +33,7 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
 
     Attributes:
         weights_: A Series by asset.
-        variance_: The forecast variance per period.
+        variance_: The forecast variance per period, against the benchmark if there is one.
         covariance_: The estimated ``FactorCovariance``.
 
     Example:
@@ -49,6 +50,11 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         lower: Any = None,
         upper: Any = None,
         linear: Any = None,
+        benchmark: Any = None,
+        previous: Any = None,
+        max_gross: float | None = None,
+        max_turnover: float | None = None,
+        max_cash: float | None = None,
         shrinkage: Shrinkage | None = None,
         family: Family | str = "sierpinski",
         max_factors: int | None = None,
@@ -56,6 +62,11 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         self.lower = lower
         self.upper = upper
         self.linear = linear
+        self.benchmark = benchmark
+        self.previous = previous
+        self.max_gross = max_gross
+        self.max_turnover = max_turnover
+        self.max_cash = max_cash
         self.shrinkage = shrinkage
         self.family = family
         self.max_factors = max_factors
@@ -71,9 +82,8 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
             covariance = estimate_covariance(
                 returns, shrinkage=self.shrinkage, family=self.family, max_factors=self.max_factors
             )
-            portfolio = min_variance(
-                covariance, lower=self.lower, upper=self.upper, linear=self.linear
-            )
+            limits = {k: v for k, v in vars(self).items() if k in Constraints.__annotations__}
+            portfolio = min_variance(covariance, **limits)
         # NumPy arrays keep their precision through pickling, whatever JAX's setting is then.
         self.covariance_ = renamed(jax.device_get(covariance), covariance.names)
         self.weights_ = pd.Series(np.asarray(portfolio.weights), returns.columns, name="weight")

@@ -39,6 +39,23 @@ def random_covariance(level=2, family="sierpinski", factors=None, seed=0, dtype=
     return hmvp.FactorCovariance(loadings, covariance), matrix + loadings @ loadings.T
 
 
+def random_matrix(n, seed):
+    rng = np.random.default_rng(seed)
+    loadings = rng.normal(0.5, 1, (n, 3))
+    return (loadings @ loadings.T + np.diag(rng.uniform(0.5, 3, n))) / 100
+
+
+def or_library(data, number):
+    """The covariance and the means of one of Beasley's sets."""
+    numbers = np.array((data / f"orlib/port{number}.txt").read_text().split(), float)
+    n = int(numbers[0])
+    means, volatilities = numbers[1 : 1 + 2 * n].reshape(n, 2).T
+    i, j, values = numbers[1 + 2 * n :].reshape(-1, 3).T
+    i, j, matrix = i.astype(int) - 1, j.astype(int) - 1, np.zeros((n, n))
+    matrix[i, j] = matrix[j, i] = values
+    return matrix * np.outer(volatilities, volatilities), means
+
+
 def dense_weights(matrix):
     solution = np.linalg.solve(matrix, np.ones(len(matrix)))
     return solution / solution.sum()

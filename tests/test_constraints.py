@@ -4,7 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.test_util import check_grads
-from oracles import FAMILIES, clarabel_for, finite_difference, random_covariance, random_mandate
+from oracles import (
+    FAMILIES,
+    clarabel_for,
+    finite_difference,
+    or_library,
+    random_covariance,
+    random_mandate,
+)
 
 import hmvp_jax as hmvp
 
@@ -173,7 +180,7 @@ def test_statuses_tell_the_failures_apart():
 
 
 def test_running_out_of_steps_is_reported(monkeypatch):
-    monkeypatch.setattr("hmvp_jax.portfolio.constrained.MAX_ROUNDS", 0)
+    monkeypatch.setattr("hmvp_jax.portfolio.exact.MAX_ROUNDS", 0)
     with pytest.raises(hmvp.NotConvergedError):
         hmvp.min_variance(np.eye(17), lower=0.0)
 
@@ -206,15 +213,7 @@ def test_the_default_frontier_rises_from_the_minimum_variance(bounds):
     ("number", "least"), [(1, 0.0006422572), (3, 0.0001984935), (5, 0.0003046407)]
 )
 def test_or_library(data, number, least):
-    numbers = np.array((data / f"orlib/port{number}.txt").read_text().split(), float)
-    n = int(numbers[0])
-    means, volatilities = numbers[1 : 1 + 2 * n].reshape(n, 2).T
-    i, j, values = numbers[1 + 2 * n :].reshape(-1, 3).T
-    matrix = np.zeros((n, n))
-    matrix[i.astype(int) - 1, j.astype(int) - 1] = matrix[j.astype(int) - 1, i.astype(int) - 1] = (
-        values
-    )
-    matrix *= np.outer(volatilities, volatilities)
+    matrix, means = or_library(data, number)
     assert float(hmvp.min_variance(matrix, lower=0.0).variance) == pytest.approx(least, abs=1e-9)
 
     targets, variances = np.loadtxt(data / f"orlib/portef{number}.txt")[:: number**2].T

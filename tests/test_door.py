@@ -31,6 +31,7 @@ LIMITS = {
     "lower": pd.Series(np.linspace(0, 0.1, 6), ASSETS),
     "upper": pd.Series(np.linspace(0.4, 0.2, 6), ASSETS),
     "previous": HELD,
+    "benchmark": HELD**2 / (HELD**2).sum(),
     "proportional_cost": 1e-5 * HELD,
     "quadratic_cost": 1e-4 * HELD,
     "rows": ROWS,
@@ -91,6 +92,17 @@ CASES = {
     "mean_variance": Case(
         lambda cov, means: hmvp.mean_variance(cov, means, risk_aversion=50.0).to_pandas(),
         {"cov": COV, "means": MEANS},
+    ),
+    "max_sharpe": Case(
+        lambda cov, means: hmvp.max_sharpe(cov, means, -0.01, lower=0.0).to_pandas(),
+        {"cov": COV, "means": MEANS},
+    ),
+    "accounts": Case(
+        lambda cov, upper, budget: hmvp.min_variance_batch(
+            cov, upper=upper, budget=budget
+        ).to_pandas(),
+        {"cov": COV, "budget": pd.Series([1.0, 0.9, 0.8], ACCOUNTS)}
+        | {"upper": pd.DataFrame(np.linspace(0.17, 0.3, 18).reshape(3, 6), ACCOUNTS, ASSETS)},
     ),
     "efficient_frontier": Case(
         lambda cov, means, targets: hmvp.efficient_frontier(cov, means, targets).to_pandas(),
@@ -281,6 +293,8 @@ def test_any_library_or_dtype_gives_the_same_numbers(entry):
 OPTIMISERS = [
     lambda **kw: hmvp.min_variance(COV, **kw),
     lambda **kw: hmvp.mean_variance(COV, MEANS, risk_aversion=1.0, **kw),
+    lambda **kw: hmvp.max_sharpe(COV, MEANS, **kw),
+    lambda **kw: hmvp.min_variance_batch(COV, **kw),
     lambda **kw: hmvp.min_variance_batch([COV], **kw),
     lambda **kw: hmvp.efficient_frontier(COV, MEANS, **kw),
     lambda **kw: hmvp.sensitivity(COV, **kw),

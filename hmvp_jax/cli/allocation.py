@@ -4,21 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from hmvp_jax.cli.inputs import History, read_constraints
+from hmvp_jax.cli.inputs import History, check_holdings_given, read_constraints
 from hmvp_jax.cli.options import Bounds, Goal, Limits, Modelling, Reading
 from hmvp_jax.cli.risk_model import RiskModel, from_history, read_risk_model
 from hmvp_jax.cli.terminal import Rows, Terminal
 from hmvp_jax.data.output import to_csv
 from hmvp_jax.data.simulated import simulate_market
 from hmvp_jax.door.covariances import FactorCovariance
-from hmvp_jax.door.optimisers import mean_variance, min_variance
+from hmvp_jax.door.problems import as_problem
 from hmvp_jax.door.results import Portfolio
-from hmvp_jax.errors import InputError
+from hmvp_jax.errors import InfeasibleError
 from hmvp_jax.portfolio.decomposition import decompose
+from hmvp_jax.portfolio.reach import least_volatility
 from hmvp_jax.portfolio.result import Status
 
 PRINTED_POSITIONS, REPORTED_POSITIONS = 10, 20
-_FROM_FILES = {"linear": "sectors", "previous": "holdings", "expected_returns": "expected returns"}
+_FROM_FILES = {
+    "linear": "sectors",
+    "previous": "holdings",
+    "benchmark": "benchmark",
+    "expected_returns": "expected returns",
+}
 OPTIMISM = (
     "The forecast comes from the data that chose the weights, so it tends to be too low, "
     "most of all with short positions. A backtest shows by how much"
@@ -44,12 +50,7 @@ def run_allocate(
     groups: tuple[Bounds, Limits, Goal],
     approximately: bool,
 ) -> None:
-    limits = groups[1]
-    if limits.previous is None and (limits.proportional_cost, limits.quadratic_cost) != (
-        None,
-        None,
-    ):
-        raise InputError("Trading costs need --previous, a file of the weights held now.")
+    check_holdings_given(groups[1])
     model = read_risk_model(terminal, reading, modelling, approximately)
     _allocate(terminal, model, read_constraints(model.assets, *groups))
 
@@ -59,14 +60,16 @@ def _allocate(
 ) -> None:
     terminal.note(_mandate(arguments))
     seeks_return = "expected_returns" in arguments
-    portfolio = (mean_variance if seeks_return else min_variance)(model.covariance, **arguments)
+    portfolio = _solve(model, arguments)
     weights = np.asarray(portfolio.weights) + 0.0  # Adding zero turns -0.0 into 0.0.
+    tracks = "benchmark" in arguments
+    variance = weights @ model.covariance.matvec(weights) if tracks else portfolio.variance
     document = {
         "status": Status(int(portfolio.status)).name.lower(),
         "model": model.document(),
         "periods_per_year": model.periods_per_year,
-        "variance": float(portfolio.variance),
-        "volatility": float(model.volatility(portfolio.variance)),
+        "variance": float(variance),
+        "volatility": float(model.volatility(variance)),
         "gross_exposure": float(np.abs(weights).sum()),
     }
     headline = {
@@ -74,6 +77,12 @@ def _allocate(
         "Gross exposure": f"{document['gross_exposure']:.1%}",
         "Positions": f"{(weights > 0).sum()} long, {(weights < 0).sum()} short",
     }
+    if tracks:
+        document["tracking_error"] = float(model.volatility(portfolio.variance))
+        headline["Forecast tracking error"] = f"{document['tracking_error']:.2%} {model.period}"
+    if "max_cash" in arguments:
+        document["cash"] = max(arguments["budget"] - float(weights.sum()), 0.0)
+        headline["Cash"] = f"{document['cash']:.1%}"
     if portfolio.expected_return is not None:
         document["expected_return"] = float(portfolio.expected_return)
         headline["Expected return"] = f"{document['expected_return']:.4%} per period"
@@ -93,10 +102,29 @@ def _allocate(
     )
 
 
+def _solve(model: RiskModel, arguments: dict[str, Any]) -> Portfolio:
+    if (most := arguments.get("max_volatility")) is None:
+        return as_problem(model.covariance, arguments).solve()
+    per_period = most / model.volatility(1.0)
+    problem = as_problem(model.covariance, arguments | {"max_volatility": per_period})
+    try:
+        return problem.solve()
+    except InfeasibleError:
+        # The library's message would be per period.
+        least = model.volatility(least_volatility(problem.covariance, problem.mandate) ** 2)
+        if not least > most:
+            raise
+        raise InfeasibleError(
+            f"No portfolio is as safe as --max-volatility {most:g}. The constraints allow a "
+            f"{problem.names.risk} from {least:.6g} up, {model.period}."
+        ) from None
+
+
 def _positions(model: RiskModel, portfolio: Portfolio) -> Rows:
     """The assets held, largest first."""
-    weights, variance = np.asarray(portfolio.weights), float(portfolio.variance)
-    shares = weights * np.asarray(model.covariance.matvec(weights)) / (variance or 1)
+    weights = np.asarray(portfolio.weights)
+    shares = weights * np.asarray(model.covariance.matvec(weights))
+    shares = shares / (shares.sum() or 1)
     names, volatilities = model.assets, model.volatility(model.covariance.diagonal())
     order = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)]
     rows = [
@@ -125,7 +153,7 @@ def _page(
     if isinstance(model.covariance, FactorCovariance):
         notes = [*notes, OPTIMISM]
     if model.fit:
-        parts = decompose(model.covariance, portfolio)
+        parts = decompose(model.covariance, portfolio, portfolio.weights)
         drawing = picture(
             lambda ax: plot_portfolio(model.covariance, portfolio.weights, ax=ax), 8, 7.4
         )

@@ -13,6 +13,7 @@ from hmvp_jax.evaluation.walk_forward import Backtest, backtest
 _COLUMNS = {
     "volatility": ("Volatility", ".2%"),
     "forecast_volatility": ("Forecast", ".2%"),
+    "tracking_error": ("Tracking error", ".2%"),
     "return": ("Return", ".1%"),
     "sharpe": ("Sharpe", ".2f"),
     "max_drawdown": ("Drawdown", ".1%"),
@@ -35,6 +36,8 @@ def run_backtest(
         terminal.note("`learned` is out of sample only on periods after those it was trained on")
     weights = "drift with prices" if options["drift"] else "stay constant"
     terminal.note(f"Weights {weights} between rebalances; trading costs {options['cost']:.2%}")
+    if groups[1].benchmark:
+        terminal.note("The forecast is of the tracking error against the benchmark")
     test = backtest(
         history.returns,
         *schedule(terminal, history, settings.window, horizon),
@@ -51,10 +54,11 @@ def run_backtest(
         "Out of sample": " to ".join(map(format_period, test.returns.index[[0, -1]])),
         "Rebalances": str(len(test.excluded)),
     }
-    table = [["Strategy", *(heading for heading, _ in _COLUMNS.values())]] + [
+    columns = {name: style for name, style in _COLUMNS.items() if name in test.summary}
+    table = [["Strategy", *(heading for heading, _ in columns.values())]] + [
         [
             name,
-            *("n/a" if math.isnan(row[k]) else format(row[k], f) for k, (_, f) in _COLUMNS.items()),
+            *("n/a" if math.isnan(row[k]) else format(row[k], f) for k, (_, f) in columns.items()),
         ]
         for name, row in test.summary.iterrows()
     ]

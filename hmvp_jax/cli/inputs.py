@@ -14,6 +14,7 @@ from hmvp_jax.door.linear import LinearConstraints, group_limits
 from hmvp_jax.door.meaning import FREQUENCIES, describe_frequency
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.portfolio.mandate import GOALS
 
 # The window and the horizon, for data with at least this many periods a year.
 _SCHEDULES = {200: (252, 21), 40: (104, 13), 10: (60, 12), 0: (20, 4)}
@@ -82,10 +83,23 @@ def read_constraints(assets: list[str], *groups: Bounds | Limits | Goal) -> dict
                 "previous": group.previous and by_label.read_weights(group.previous, assets),
                 "proportional_cost": group.proportional_cost,
                 "quadratic_cost": group.quadratic_cost,
+                "benchmark": group.benchmark
+                and by_label.read_weights(group.benchmark, assets, 0.0),
+                "max_gross": group.max_gross,
+                "max_turnover": group.max_turnover,
+                "max_cash": group.max_cash,
             }
         else:
             arguments |= _goal(group, assets)
     return {name: value for name, value in arguments.items() if value is not None}
+
+
+def check_holdings_given(limits: Limits) -> None:
+    """Only a backtest has holdings of its own."""
+    costs = limits.proportional_cost, limits.quadratic_cost
+    if limits.previous is None and (costs != (None, None) or limits.max_turnover is not None):
+        what = "Trading costs need" if limits.max_turnover is None else "--max-turnover needs"
+        raise InputError(f"{what} --previous, a file of the weights held now.")
 
 
 def _bounds(bounds: Bounds) -> dict[str, float | None]:
@@ -118,9 +132,15 @@ def _sector_limits(limits: Limits, assets: list[str]) -> LinearConstraints | Non
 
 
 def _goal(goal: Goal, assets: list[str]) -> dict[str, Any]:
-    aims = (goal.target_return is not None) + (goal.risk_aversion is not None)
-    if aims != (goal.expected_returns is not None):
-        raise InputError("--expected-returns goes with one of --target-return and --risk-aversion.")
+    if goal.risk_free is not None and not goal.max_sharpe:
+        raise InputError("--risk-free goes with --max-sharpe.")
+    aims = {name: getattr(goal, name) for name in GOALS}
+    aims["risk_free"] = (goal.risk_free or 0.0) if goal.max_sharpe else None
+    if sum(aim is not None for aim in aims.values()) != (goal.expected_returns is not None):
+        raise InputError(
+            "--expected-returns goes with one of --target-return, --risk-aversion, "
+            "--max-volatility and --max-sharpe."
+        )
     if goal.expected_returns is None:
         return {}
-    return vars(goal) | {"expected_returns": by_label.read_numbers(goal.expected_returns, assets)}
+    return aims | {"expected_returns": by_label.read_numbers(goal.expected_returns, assets)}

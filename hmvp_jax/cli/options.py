@@ -19,7 +19,7 @@ def _panel(title: str) -> Callable[..., Any]:
 
 
 _reading, _model, _limit, _goal, _result = map(
-    _panel, ("Reading", "Model", "Limits", "Costs and expected returns", "Results")
+    _panel, ("Reading", "Model", "Limits", "Holdings, costs and goals", "Results")
 )
 
 
@@ -68,6 +68,10 @@ class Limits:
     sectors: Annotated[Path | None, _limit("A file of asset,sector.")] = None
     sector_limits: Annotated[Path | None, _limit("A file of sector,lower,upper.")] = None
     max_sector: Annotated[float | None, _limit("Greatest weight of any sector.")] = None
+    max_gross: Annotated[float | None, _limit("Longs plus shorts; 1.6 for 130/30.")] = None
+    max_turnover: Annotated[float | None, _limit("Purchases plus sales, such as 0.2.")] = None
+    max_cash: Annotated[float | None, _limit("The most to leave uninvested.")] = None
+    benchmark: Annotated[Path | None, _goal("A file of asset,weight to track.")] = None
     previous: Annotated[Path | None, _goal("A file of asset,weight: the holdings now.")] = None
     proportional_cost: Annotated[float | None, _goal("Penalty per unit of weight traded.")] = None
     quadratic_cost: Annotated[float | None, _goal("Penalty per squared trade.")] = None
@@ -80,6 +84,11 @@ class Goal:
         None
     )
     risk_aversion: Annotated[float | None, _goal("Or the weight of half the variance.")] = None
+    max_volatility: Annotated[
+        float | None, _goal("Or the highest return within this risk: yearly, as it is printed.")
+    ] = None
+    max_sharpe: Annotated[bool, _goal("Or the best Sharpe ratio.", "--max-sharpe")] = False
+    risk_free: Annotated[float | None, _goal("The rate for --max-sharpe, per period.")] = None
 
 
 @dataclass(frozen=True)

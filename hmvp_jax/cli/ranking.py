@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmvp_jax.cli.inputs import read_constraints
+from hmvp_jax.cli.inputs import check_holdings_given, read_constraints
 from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading
 from hmvp_jax.cli.risk_model import read_risk_model
 from hmvp_jax.cli.terminal import Terminal
@@ -19,6 +19,7 @@ def run_sensitivity(
     groups: tuple[Bounds, Limits],
     top: int,
 ) -> None:
+    check_holdings_given(groups[1])
     model = read_risk_model(terminal, reading, modelling)
     result = sensitivity(model.covariance, **read_constraints(model.assets, *groups))
     names, variance = model.assets, float(result.portfolio.variance)
@@ -57,8 +58,8 @@ def run_sensitivity(
     ]
     facts = {
         "Model": model.describe(),
-        "Forecast volatility": f"{volatility:.2%} {model.period}",
-        "Effects": "on that volatility, in basis points (bp), after re-optimising",
+        f"Forecast {result.names.risk}": f"{volatility:.2%} {model.period}",
+        "Effects": f"on that {result.names.risk}, in basis points (bp), after re-optimising",
     }
     document = {"model": model.document(), "volatility": volatility}
     for key, rows in (("assets", asset_rows), ("pairs", pair_rows)):

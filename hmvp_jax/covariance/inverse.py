@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import by_column
-from hmvp_jax.compat import make_room_to_compile
+from hmvp_jax.compat import make_room_to_compile, while_loop
 from hmvp_jax.covariance.interface import Covariance, Factorisation
 from hmvp_jax.schur.lanes import in_lanes
 
@@ -55,6 +55,27 @@ def invert(covariance: Covariance, free: Array | None = None) -> Inverse:
     factorisation = constant.ldl(free)
     margin = in_lanes(_least_ratio)(factorisation.pivots(), constant.diagonal())
     return Inverse(covariance, free, factorisation, margin)
+
+
+def definiteness(covariance: Covariance, shift: Array) -> tuple[Array, Array, Array]:
+    """An ``Inverse``'s margin, whether it exists, and whether it does once ``shift`` is added."""
+    State = tuple[Array, Array]
+    least = rounding_margin(covariance.dtype)
+
+    def unfinished(state: State) -> Array:
+        margins, tries = state
+        return (tries < 2) & ~(margins[0] > least)
+
+    def factorise(state: State) -> State:  # In a loop, so that it is compiled once.
+        margins, tries = state
+        added = jnp.where(tries > 0, shift, 0)
+        pivots = covariance.ldl(None, added).pivots()
+        margin = _least_ratio(pivots, covariance.diagonal() + added)
+        return margins.at[tries].set(margin), tries + 1
+
+    start = jnp.zeros(2, covariance.dtype), jnp.array(0)
+    margins, _ = while_loop(unfinished, factorise, start, covariance)
+    return margins[0], margins[0] > least, (margins > least).any()
 
 
 def _least_ratio(pivots: Array, variances: Array) -> Array:

@@ -15,23 +15,26 @@ from hmvp_jax.door.vocabulary import means
 from hmvp_jax.errors import HmvpWarning, InputError, listing
 
 
-def read_numbers(path: Path, assets: list[str]) -> pd.Series:
-    """A number for each asset, in the order of ``assets``."""
+def read_numbers(path: Path, assets: list[str], absent: float | None = None) -> pd.Series:
+    """A number for each of ``assets``, in their order. With ``absent``, the file may lack some."""
     grid = _grid(path)
     with naming(str(path)):
-        headings, body = _rows_by_asset(grid.cells, assets, numeric=True)
+        headings, labels, body = _rows_by_asset(grid.cells, assets, numeric=True)
+        named = set(labels)
+        listed = assets if absent is None else [asset for asset in assets if asset in named]
+        body = body[positions("it", labels, listed)]
         numeric = [k for k in range(body.shape[1]) if is_number(body[:, k]).any()]
         column = _one_column(headings, numeric or [0], "amount", "return")
-        values = parse_numbers(body[:, column], assets.__getitem__, None, grid.separator).values
+        values = parse_numbers(body[:, column], listed.__getitem__, None, grid.separator).values
         if not np.isfinite(values).all():
             raise InputError(
-                f"there is no number for {listing(np.array(assets)[~np.isfinite(values)])}."
+                f"there is no number for {listing(np.array(listed)[~np.isfinite(values)])}."
             )
-    return pd.Series(values, assets)
+    return pd.Series(values, listed).reindex(assets, fill_value=absent)
 
 
-def read_weights(path: Path, assets: list[str]) -> pd.Series:
-    weights = read_numbers(path, assets)
+def read_weights(path: Path, assets: list[str], absent: float | None = None) -> pd.Series:
+    weights = read_numbers(path, assets, absent)
     if abs(weights.sum() - 100) < 1:
         warnings.warn(
             f"{path}: the weights sum to 100, so they are read as percent.", HmvpWarning, 2
@@ -48,7 +51,8 @@ def read_groups(path: Path, assets: list[str]) -> pd.Series:
     """Each asset's sector, in the order of ``assets``."""
     grid = _grid(path)
     with naming(str(path)):
-        headings, body = _rows_by_asset(grid.cells, assets, numeric=False)
+        headings, labels, body = _rows_by_asset(grid.cells, assets, numeric=False)
+        body = body[positions("it", labels, assets)]
         groups = body[:, _one_column(headings, list(range(body.shape[1])), "group")]
         if (groups == "").any():
             raise InputError(f"there is no sector for {listing(np.array(assets)[groups == ''])}.")
@@ -88,8 +92,10 @@ def _grid(path: Path) -> Grid:
     return grid
 
 
-def _rows_by_asset(cells: Cells, assets: list[str], numeric: bool) -> tuple[list[str], Cells]:
-    """The headings, if any, and each asset's other cells. Assets may run down or across."""
+def _rows_by_asset(
+    cells: Cells, assets: list[str], numeric: bool
+) -> tuple[list[str], list[str], Cells]:
+    """The headings, if any, the assets named, and their cells. Assets may run down or across."""
     known = set(assets)
 
     def label(cell: str) -> str:
@@ -119,8 +125,7 @@ def _rows_by_asset(cells: Cells, assets: list[str], numeric: bool) -> tuple[list
         named = [i for i in leading if any(means(cell, "asset", "group") for cell in cells[i])]
         leading = leading[: leading.index(named[-1]) + 1] if named else leading[:1]
     rows = [i for i in rows if i not in leading]
-    order = positions("it", [labels[i] for i in rows], assets)
-    return values[leading[-1]].tolist() if leading else [], values[rows][order]
+    return values[leading[-1]].tolist() if leading else [], [labels[i] for i in rows], values[rows]
 
 
 def _one_column(headings: list[str], columns: list[int], *meanings: str) -> int:

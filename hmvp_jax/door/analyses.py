@@ -57,7 +57,9 @@ def decompose_variance(covariance: Any, **constraints: Unpack[Constraints]) -> D
         [0.2 0.2 0.6]
     """
     problem = as_problem(covariance, constraints)
-    return Decomposition(*decompose(problem.covariance, problem.solve()), names=problem.names)
+    portfolio = problem.solve()
+    parts = decompose(problem.covariance, portfolio, problem.mandate.at_risk(portfolio.weights))
+    return Decomposition(*parts, names=problem.names)
 
 
 def weight_response(covariance: Any, shock: Any, **constraints: Unpack[Constraints]) -> Array:
@@ -68,7 +70,7 @@ def weight_response(covariance: Any, shock: Any, **constraints: Unpack[Constrain
     problem = as_problem(covariance, constraints)
     (change,) = in_order("shock", [as_covariance(shock, "shock")], _axes(problem))
     _check_size("shock", change, problem)
-    weights = problem.solve().weights
+    weights = problem.mandate.at_risk(problem.solve().weights)
     return respond(
         problem.covariance, problem.mandate, change.matvec(weights).astype(weights.dtype)
     )

@@ -17,7 +17,7 @@ from hmvp_jax.door.labelled import DenseCovariance, DiagonalCovariance, Labelled
 from hmvp_jax.door.labels import Axes, Names, is_default
 from hmvp_jax.door.on_graphs import SparseCovariance
 from hmvp_jax.door.pattern import Pattern
-from hmvp_jax.door.tables import as_table, float_dtype, is_plain
+from hmvp_jax.door.tables import as_table, float_dtype, is_plain, is_sparse
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.graphs.plan import equalise
 
@@ -37,6 +37,15 @@ def as_batch(value: Any, name: str = "covariances", axes: Axes | None = None) ->
     if len(value.shape) != 2 or len({leaf.shape[:1] for leaf in jax.tree.leaves(value)}) > 1:
         raise InputError("Expected covariances with one batch axis, as `jax.vmap` builds them.")
     return value
+
+
+def is_single(value: Any) -> bool:
+    """Whether ``value`` is one covariance, where a batch could stand too."""
+    if isinstance(value, Labelled):
+        return len(value.shape) == 1
+    if isinstance(value, Mapping | list | tuple) and not is_plain(value):
+        return False
+    return is_sparse(value) or as_table("covariances", value).values.ndim == 2
 
 
 def in_order(name: str, members: Sequence[Labelled], axes: Axes) -> list[Labelled]:

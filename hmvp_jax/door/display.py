@@ -38,7 +38,7 @@ def _summary(portfolio: Solution, names: Names) -> tuple[str, list[tuple[str, st
         return f"Portfolio: {status.name}. {status.message}", []
     headline = (
         f"Portfolio: {status.name}, {size} ({(weights > 0).sum():,} long, "
-        f"{(weights < 0).sum():,} short), volatility {np.sqrt(float(portfolio.variance)):.4g}"
+        f"{(weights < 0).sum():,} short), {names.risk} {np.sqrt(float(portfolio.variance)):.4g}"
     )
     if portfolio.expected_return is not None:
         headline += f", expected return {float(portfolio.expected_return):.4g}"

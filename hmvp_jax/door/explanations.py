@@ -70,7 +70,8 @@ def _failure(covariance: Covariance, names: Names) -> str:
         )
     return (
         f"is not positive definite: it is singular in {ratios.dtype} at {where}. "
-        "Remove assets that repeat others, or estimate the covariance with shrinkage"
+        "Remove assets that repeat others, estimate the covariance with shrinkage, "
+        "or set limits that leave only one best portfolio"
     )
 
 

@@ -21,6 +21,7 @@ class Names(NamedTuple):
     portfolios: Labels = None
     rows: Sequence[str] = ()
     reasons: Mapping[int, str] = {}
+    risk: str = "volatility"
 
 
 NO_NAMES = Names()

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hmvp_jax.compat import is_concrete
 from hmvp_jax.door.labels import Axes, Names, meaningful
 from hmvp_jax.door.linear import LinearConstraints
 from hmvp_jax.door.tables import Table, single_column
 from hmvp_jax.errors import InputError, listing
-from hmvp_jax.portfolio.mandate import RANKS, Mandate
+from hmvp_jax.portfolio.mandate import GOALS, RANKS, Mandate
 
 
 class Constraints(TypedDict, total=False):
@@ -25,20 +26,22 @@ class Constraints(TypedDict, total=False):
     previous: Any
     proportional_cost: Any
     quadratic_cost: Any
-
-
-_OBJECTIVE = ("expected_returns", "target_return", "risk_aversion")
+    benchmark: Any
+    max_gross: Any
+    max_turnover: Any
+    max_cash: Any
+    smoothing: Any
 
 
 def as_mandate(
     arguments: Mapping[str, Any], names: Names, shape: tuple[int, ...], dtype: Any
 ) -> tuple[Mandate, Names]:
     """Checked, aligned and cast for a covariance of ``shape``; and the names that came with it."""
-    if unknown := set(arguments) - {*Constraints.__annotations__, *_OBJECTIVE}:
-        known = listing(Constraints.__annotations__)
-        raise TypeError(f"Unknown argument {listing(sorted(unknown))}. Constraints are {known}.")
+    _check_known(arguments)
     given = {"budget": 1.0} | {name: v for name, v in arguments.items() if v is not None}
     _check_combination(set(given))
+    if is_concrete(smoothing := given.get("smoothing")) and np.array_equal(smoothing, 0):
+        del given["smoothing"]
     reader = _Reader(Axes(asset=names.assets, portfolio=names.portfolios), shape, dtype)
     parts = _as_sequence(given.pop("linear", None))
     fields = {name: reader.field(name, value) for name, value in given.items()}
@@ -49,9 +52,31 @@ def as_mandate(
             fields[name] = _stack(block, RANKS[name])
         every_row = (label for part in labels for label in part)
         row_names = [label or f"linear constraint {k}" for k, label in enumerate(every_row)]
-    axes = reader.axes
+    axes, risk = reader.axes, "tracking error" if "benchmark" in fields else "volatility"
     return Mandate(**fields), names._replace(
-        assets=axes["asset"], portfolios=axes["portfolio"], rows=row_names
+        assets=axes["asset"], portfolios=axes["portfolio"], rows=row_names, risk=risk
+    )
+
+
+def count_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) -> int:
+    """The length of the batch axis that some of the arguments have, beside one covariance."""
+    _check_known(arguments)
+    axes = Axes(asset=names.assets)
+    given = [(name, v, RANKS[name]) for name, v in arguments.items() if name in RANKS]
+    for part in _as_sequence(arguments.get("linear")):
+        given += [("linear", part.matrix, 2), ("linear", part.lower, 1), ("linear", part.upper, 1)]
+    for name, value, rank in given:
+        if value is None:
+            continue
+        table = axes.table(name, value, "portfolio", *["asset"] * (rank == 1))
+        values, labels = table if rank else single_column(table)
+        by_asset = values.ndim == 2 and values.shape[1] == 1 and axes.recognises("asset", labels[0])
+        one_row = rank == 1 and len(values.shape) == 2 and len(values) == 1 and any(labels)
+        if values.ndim == rank + 1 and not (by_asset or one_row):
+            return len(values)
+    raise InputError(
+        "With one covariance, some argument needs a leading axis of accounts: "
+        f"(accounts, {n_assets}), or (accounts, 1) for one bound each. Else use `min_variance`."
     )
 
 
@@ -69,13 +94,21 @@ def _as_sequence(linear: Any) -> Sequence[LinearConstraints]:
     return parts
 
 
+def _check_known(arguments: Mapping[str, Any]) -> None:
+    if unknown := set(arguments) - {*Constraints.__annotations__, "expected_returns", *GOALS}:
+        known = ", ".join(Constraints.__annotations__)
+        raise TypeError(f"Unknown argument {listing(sorted(unknown))}. Constraints are {known}.")
+
+
 def _check_combination(given: set[str]) -> None:
     if given & {"proportional_cost", "quadratic_cost"} and "previous" not in given:
         raise InputError("Trading costs need `previous`, the weights held now.")
-    goals = given & {"target_return", "risk_aversion"}
-    if len(goals) != ("expected_returns" in given):
+    if "max_turnover" in given and "previous" not in given:
+        raise InputError("`max_turnover` needs `previous`, the weights held now.")
+    if len(given.intersection(GOALS)) != ("expected_returns" in given):
         raise InputError(
-            "Expected returns go with exactly one of `target_return` and `risk_aversion`."
+            "Expected returns go with exactly one of `target_return`, `risk_aversion` and "
+            "`max_volatility`, or for the best Sharpe ratio with `risk_free`."
         )
 
 
@@ -156,7 +189,8 @@ class _Reader:
     def _fit(self, name: str, array: Any, shape: tuple[int, ...]) -> Any:
         if array.shape not in (shape, self.batch + shape):
             allowed = " or ".join(map(str, dict.fromkeys([shape, self.batch + shape])))
-            raise InputError(f"`{name}` has shape {array.shape}, but needs {allowed}.")
+            hint = f" One each has shape {(*self.batch, 1)}." * (array.shape == self.batch != ())
+            raise InputError(f"`{name}` has shape {array.shape}, but needs {allowed}.{hint}")
         return array if array.dtype == self.dtype else array.astype(self.dtype)
 
 

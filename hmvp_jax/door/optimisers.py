@@ -5,12 +5,11 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, Mesh
 
-from hmvp_jax.door.batches import as_batch
 from hmvp_jax.door.checks import check_kind, check_shape, whole_number
 from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.labels import meaningful
 from hmvp_jax.door.mandates import Constraints
-from hmvp_jax.door.problems import as_problem, problem_of
+from hmvp_jax.door.problems import as_problem, as_problems
 from hmvp_jax.door.results import Portfolio
 from hmvp_jax.door.tables import as_table, single_column
 from hmvp_jax.errors import InputError
@@ -31,6 +30,12 @@ def min_variance(covariance: Any, **constraints: Unpack[Constraints]) -> Portfol
         previous: The weights held now, against which costs are charged.
         proportional_cost: Adds cost * |w - previous|; a number or one per asset.
         quadratic_cost: Adds cost * (w - previous)²; a number or one per asset.
+        benchmark: Weights b. The risk, and the result's ``variance``, become (w - b)ᵀ Σ (w - b).
+        max_gross: The most that Σ |w| may be; 1.6 for a 130/30 fund.
+        max_turnover: The most that Σ |w - previous| may be.
+        max_cash: The most that may stay uninvested, with no risk and no return.
+        smoothing: For training. A barrier of this relative strength, such as 1e-3, keeps the
+            weights just inside their limits, where each has a gradient.
 
     Raises:
         HmvpError: On concrete arrays, the subclass that names the failure. Under a
@@ -53,12 +58,14 @@ def mean_variance(
     *,
     target_return: Any = None,
     risk_aversion: Any = None,
+    max_volatility: Any = None,
     **constraints: Unpack[Constraints],
 ) -> Portfolio:
     """Markowitz's portfolio, under the same constraints and costs as ``min_variance``.
 
-    Give one of two goals. With ``target_return``, it minimises wᵀ Σ w among portfolios with
+    Give one of three goals. With ``target_return``, it minimises wᵀ Σ w among portfolios with
     exactly that expected return. With ``risk_aversion`` γ, it minimises (γ/2) wᵀ Σ w - μᵀ w.
+    With ``max_volatility``, per period, it has the highest return within that risk.
 
     Example:
         >>> import numpy as np, hmvp_jax as hmvp
@@ -66,7 +73,23 @@ def mean_variance(
         >>> print(np.round(portfolio.weights, 2))
         [0.25 0.75]
     """
-    goal = _goal(expected_returns, target_return, risk_aversion)
+    goal = _goal(expected_returns, target_return=target_return, risk_aversion=risk_aversion)
+    return as_problem(covariance, {**goal, "max_volatility": max_volatility, **constraints}).solve()
+
+
+def max_sharpe(
+    covariance: Any, expected_returns: Any, risk_free: Any = 0.0, **constraints: Unpack[Constraints]
+) -> Portfolio:
+    """The portfolio with the most return over ``risk_free``, after costs, per unit of volatility.
+
+    The rate is per period. With a ``benchmark``, this is the best information ratio.
+
+    Example:
+        >>> import numpy as np, hmvp_jax as hmvp
+        >>> print(np.round(hmvp.max_sharpe(np.eye(2), [0.02, 0.04], risk_free=0.01).weights, 2))
+        [0.25 0.75]
+    """
+    goal = _goal(expected_returns, risk_free=risk_free)
     return as_problem(covariance, {**goal, **constraints}).solve()
 
 
@@ -78,15 +101,17 @@ def min_variance_batch(
     expected_returns: Any = None,
     target_return: Any = None,
     risk_aversion: Any = None,
+    max_volatility: Any = None,
+    risk_free: Any = None,
     **constraints: Unpack[Constraints],
 ) -> Portfolio:
-    """``min_variance`` for a batch, or ``mean_variance`` if expected returns are given.
+    """``min_variance`` for a batch; with expected returns, ``mean_variance`` or ``max_sharpe``.
 
     Differentiable, and usable inside ``jit``. It never raises for a bad portfolio: check ``ok``.
 
     Args:
         covariances: A covariance built under ``jax.vmap``, a (batch, assets, assets) array, or a
-            list or dict of covariances of one type.
+            list or dict of covariances of one type. Or one covariance, which all accounts share.
         mesh: Devices to share the batch among; it need not divide evenly. By default, the mesh
             that the inputs are on, or for plain arrays outside ``jit`` all local devices.
         tile: Portfolios solved at a time on each device. By default, chosen for the device.
@@ -104,8 +129,9 @@ def min_variance_batch(
     if mesh is not None:
         check_kind("mesh", mesh, Mesh | AbstractMesh, "a jax.sharding.Mesh")
     goal = {"target_return": target_return, "risk_aversion": risk_aversion}
+    goal |= {"max_volatility": max_volatility, "risk_free": risk_free}
     arguments = {"expected_returns": expected_returns, **goal, **constraints}
-    batch, mandate, names = problem_of(as_batch(covariances), arguments)
+    batch, mandate, names = as_problems(covariances, arguments)
     return Portfolio(*solve_batch(batch, mandate, mesh, tile), names=names)
 
 
@@ -131,22 +157,21 @@ def efficient_frontier(
     points = whole_number("points", points, 1)
     if "target_return" in constraints:
         raise TypeError("Unknown argument target_return. The frontier takes `target_returns`.")
-    problem = as_problem(covariance, {**_goal(expected_returns, 0.0, None), **constraints})
+    problem = as_problem(covariance, {**_goal(expected_returns, target_return=0.0), **constraints})
     cov, mandate, names = problem
     check_ranges(mandate, names)
     # Also raises for what would be wrong at every target, such as a bad covariance.
     unaimed = mandate._replace(expected_returns=None, target_return=None)
     safest = problem._replace(mandate=unaimed).solve()
     if target_returns is None:
-        target_returns = frontier_targets(cov, mandate, safest.weights, points)
+        target_returns = frontier_targets(mandate, safest.weights, points)
     targets, labels = single_column(as_table("target_returns", target_returns))
     check_shape("target_returns", targets, (None,), "one axis")
     solutions = solve_batch(cov, mandate._replace(target_return=jnp.asarray(targets, cov.dtype)))
     return Portfolio(*solutions, names=names._replace(portfolios=meaningful(labels[0])))
 
 
-def _goal(expected_returns: Any, target_return: Any, risk_aversion: Any) -> dict[str, Any]:
+def _goal(expected_returns: Any, **aims: Any) -> dict[str, Any]:
     if expected_returns is None:
         raise InputError("Expected returns are needed here, not None.")
-    aims = {"target_return": target_return, "risk_aversion": risk_aversion}
     return {"expected_returns": expected_returns, **aims}

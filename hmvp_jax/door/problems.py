@@ -3,13 +3,18 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hmvp_jax.compat import is_concrete
 from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.door.batches import as_batch, is_single
+from hmvp_jax.door.checks import warn
 from hmvp_jax.door.covariances import as_covariance, excluded_from
 from hmvp_jax.door.diagnosis import raise_for_status
+from hmvp_jax.door.infeasible import left_out
 from hmvp_jax.door.labelled import Labelled, check_single
 from hmvp_jax.door.labels import Names
-from hmvp_jax.door.mandates import as_mandate
+from hmvp_jax.door.mandates import as_mandate, count_accounts
 from hmvp_jax.door.results import Portfolio
 from hmvp_jax.door.units import check_caps, check_means
 from hmvp_jax.portfolio.mandate import Mandate
@@ -32,11 +37,31 @@ class Problem(NamedTuple):
 def as_problem(covariance: Any, arguments: Mapping[str, Any]) -> Problem:
     """For one covariance."""
     check_single(single := as_covariance(covariance))
-    return problem_of(single, arguments)
+    return _problem(single, arguments, single.shape)
 
 
-def problem_of(covariance: Labelled, arguments: Mapping[str, Any]) -> Problem:
-    mandate, names = as_mandate(arguments, covariance.names, covariance.shape, covariance.dtype)
+def as_problems(covariances: Any, arguments: Mapping[str, Any]) -> Problem:
+    """For a batch of covariances, or for one that a batch of accounts share."""
+    if not is_single(covariances):
+        return _problem(batch := as_batch(covariances), arguments, batch.shape)
+    shared = as_covariance(covariances, "covariances")
+    accounts = count_accounts(arguments, shared.names, shared.n_assets)
+    return _problem(shared, arguments, (accounts, shared.n_assets))
+
+
+def _problem(covariance: Labelled, arguments: Mapping[str, Any], shape: tuple[int, ...]) -> Problem:
+    mandate, names = as_mandate(arguments, covariance.names, shape, covariance.dtype)
+    mandate = mandate._replace(excluded=excluded_from(covariance))
     check_caps(mandate)
     check_means(covariance, mandate)
-    return Problem(covariance, mandate._replace(excluded=excluded_from(covariance)), names)
+    _check_benchmark(mandate, names)
+    return Problem(covariance, mandate, names)
+
+
+def _check_benchmark(mandate: Mandate, names: Names) -> None:
+    benchmark, excluded = parts = mandate.benchmark, mandate.excluded
+    if benchmark is not None and excluded is not None and is_concrete(parts):
+        untracked = np.atleast_2d(np.asarray(excluded) & (np.asarray(benchmark) != 0)).any(axis=0)
+        if untracked.any():
+            assets = left_out(np.flatnonzero(untracked), names)
+            warn(f"The benchmark holds {assets}. That part is not in the tracking error.")

@@ -11,6 +11,8 @@ from hmvp_jax.door.checks import warn
 from hmvp_jax.errors import Labels, name_assets
 from hmvp_jax.portfolio.mandate import Mandate
 
+_SUSPECT_FROM = {"max_cash": 2, "max_turnover": 5, "max_gross": 100}
+
 
 def check_caps(mandate: Mandate) -> None:
     """A cap of 40 on a budget of 1 never binds, so nothing else would show the mistake."""
@@ -20,13 +22,22 @@ def check_caps(mandate: Mandate) -> None:
     if mandate.rows is not None and is_concrete(mandate.rows) and mandate.rows.ndim == 2:
         sums_weights = np.isin(mandate.rows, (0, 1)).all(axis=1)
         caps["A group's `upper`"] = np.asarray(mandate.row_upper)[..., sums_weights]
+    for name, suspect in _SUSPECT_FROM.items():
+        most = getattr(mandate, name)
+        known = most is not None and is_concrete(most) and np.all(np.asarray(mandate.budget) == 1)
+        if known and suspect <= (largest := np.asarray(most).max(initial=0)) < 1000:
+            _warn_of_percent(f"`{name}`", largest)
     for name, cap in caps.items():
         # From 100 on, a number is a way to write "no limit".
         if len(large := cap[(cap >= 2) & (cap < 100)]) and _is_plain_fund(mandate, large.max()):
-            warn(
-                f"{name} is {large.max():g}, which looks like percent, but limits are shares of a "
-                f"budget of 1. For {large.max():g}%, write {large.max() / 100:g}."
-            )
+            _warn_of_percent(name, large.max())
+
+
+def _warn_of_percent(name: str, limit: float) -> None:
+    warn(
+        f"{name} is {limit:g}, which looks like percent, but limits are shares of a "
+        f"budget of 1. For {limit:g}%, write {limit / 100:g}."
+    )
 
 
 def _is_plain_fund(mandate: Mandate, cap: float) -> bool:

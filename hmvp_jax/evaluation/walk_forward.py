@@ -33,13 +33,16 @@ from hmvp_jax.evaluation.strategies import Mask, Strategy, catalogue
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.portfolio.mandate import Mandate
 
+_ON_TRADES = "proportional_cost", "quadratic_cost", "max_turnover"
+
 
 class Backtest(NamedTuple):
     """The results of a walk-forward test.
 
     Attributes:
         summary: A row per strategy. Risk and return are annualised; turnover is the weight
-            traded per rebalance; ``failures`` counts rebalances that found no portfolio.
+            traded per rebalance; ``failures`` counts rebalances that found no portfolio. With a
+            benchmark there is a ``tracking_error`` too, and the forecast is of that.
         returns: Each strategy's return in each period, after costs.
         weights: For each strategy, the weights at the start of each holding period.
         excluded: For each holding period, the assets that had no usable history.
@@ -83,12 +86,13 @@ class _Account:
         if not usable.any():
             raise InfeasibleError("No asset has a usable history.")
         covariance, weights = self.strategy(past, usable)
-        if weights is not None:
-            return weights, float(weights @ covariance.multiply(jnp.asarray(weights)))
         mandate = self.mandate._replace(excluded=jnp.asarray(~usable))
+        if weights is not None:
+            at_risk = mandate.at_risk(jnp.asarray(weights))
+            return weights, float(at_risk @ covariance.multiply(at_risk))
         if self.held is None:  # There is nothing to stay close to before the first portfolio.
-            mandate = mandate._replace(proportional_cost=None, quadratic_cost=None)
-        elif mandate.proportional_cost is not None or mandate.quadratic_cost is not None:
+            mandate = mandate._replace(**dict.fromkeys(_ON_TRADES, None))  # type: ignore[arg-type]
+        elif any(getattr(mandate, name) is not None for name in _ON_TRADES):
             mandate = mandate._replace(previous=self.held)
         portfolio = Problem(covariance, mandate, names).solve()
         return np.asarray(portfolio.weights), float(portfolio.variance)
@@ -172,6 +176,11 @@ def backtest(
         | {"failures": len(a.errors)}
         for name, a in accounts.items()
     }
+    if mandate.benchmark is not None:
+        rival = np.broadcast_to(mandate.benchmark, values.shape[1])
+        tracked = np.concatenate([hold(rival, values[k : k + horizon], drift)[0] for k in starts])
+        for name, row in summary.items():
+            row["tracking_error"] = (earned[name] - tracked).std() * np.sqrt(frequency or 252)
     weights = {
         n: pd.DataFrame(a.weights, index[starts], frame.columns) for n, a in accounts.items()
     }

@@ -6,6 +6,7 @@ a fixed number of steps, and only ``is_optimal`` decides whether it succeeded.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,8 +23,8 @@ class Guess(NamedTuple):
 
     weights: Array
     multipliers: Array
-    free: Array  # Assets off their bounds and their anchor.
-    trade: Array  # For a free asset: +1 above its anchor, -1 below, 0 if not yet known.
+    free: Array  # Assets off their bounds and their anchors.
+    signs: Array  # For each anchor and asset: +1 above, -1 below, 0 if on it or not yet known.
     side: Array  # For a row: +1 at its upper limit, -1 at its lower limit, 0 if slack.
 
 
@@ -31,25 +32,27 @@ def first_guess(program: Program) -> Guess:
     """Nothing binds but the equalities."""
     p = program
     weights = jnp.clip(jnp.zeros_like(p.lower), p.lower, p.upper)
-    side = (p.row_lower == p.row_upper).astype(weights.dtype)
-    return Guess(weights, jnp.zeros_like(side), p.lower < p.upper, jnp.zeros_like(weights), side)
+    side, free = p.equalities.astype(weights.dtype), p.lower < p.upper
+    signs = jnp.where(free, 0, jnp.sign(weights - p.anchors))
+    return Guess(weights, jnp.zeros_like(side), free, signs, side)
 
 
 def guess_near(program: Program, weights: Array, multipliers: Array) -> Guess:
     """Read the active set off a nearly optimal point: it is where a gradient step would land."""
-    p = program
-    stepped = weights - p.gradient(weights, multipliers) / p.curvature
-    reach = p.toll / p.curvature
-    landed = p.anchor + jnp.sign(stepped - p.anchor) * jnp.maximum(
-        jnp.abs(stepped - p.anchor) - reach, 0
-    )
-    landed = jnp.clip(landed, p.lower, p.upper)
-    free = ~at_kink(p, landed)
-    pushed = dot(p.rows, weights) + multipliers
+    p, length = program, 1 / (1 + program.curvature)
+    pushed = p.row_values(weights) + multipliers
     side = _sign(pushed >= p.row_upper, pushed <= p.row_lower, weights)
-    side = jnp.where(p.row_lower == p.row_upper, 1, side)
-    trade = jnp.sign(landed - p.anchor)
-    return Guess(jnp.where(free, weights, landed), multipliers * jnp.abs(side), free, trade, side)
+    side = jnp.where(p.equalities, 1, side)
+    stepped = weights - length * p.gradient(weights, multipliers)
+    # With tolls it lands on the median of the anchors and of the steps at each slope between them.
+    starts = jnp.vstack([jnp.full_like(weights, -jnp.inf), p.anchors])
+    slopes = jax.vmap(lambda x: p.toll_slope(multipliers, signs_beside(p, x)[0]))(starts)
+    landings = jnp.vstack([p.anchors, stepped - length * slopes])
+    median = jnp.sort(landings, axis=0)[len(p.anchors)] if len(p.anchors) else stepped
+    landed = jnp.clip(median, p.lower, p.upper)
+    free = ~at_kink(p, landed, side)
+    signs = jnp.sign(landed - p.anchors)
+    return Guess(jnp.where(free, weights, landed), multipliers * jnp.abs(side), free, signs, side)
 
 
 def search(program: Program, guess: Guess, wanted: Array) -> tuple[Guess, Array]:
@@ -77,11 +80,12 @@ def row_targets(program: Program, side: Array) -> Array:
 def _solve(program: Program, guess: Guess, gradient: Array) -> Guess:
     """The optimum if the guess is right. Stepping from the last point also refines it."""
     p = program
-    gap = row_targets(p, guess.side) - dot(p.rows, guess.weights)
+    gap = row_targets(p, guess.side) - p.row_values(guess.weights, guess.signs)
     # Rounding must not read as a disagreement between rows that repeat each other.
     gap = jnp.where(jnp.abs(gap) <= p.row_noise(guess.weights) / 8, 0, gap)
-    force = -gradient - p.toll * guess.trade
-    weights, multipliers = newton_step(p, guess.free, guess.side != 0, force, gap)
+    force = -gradient - p.toll_slope(guess.multipliers, guess.signs)
+    rows = p.row_slopes(guess.signs)
+    weights, multipliers = newton_step(p, rows, guess.free, guess.side != 0, force, gap)
     return guess._replace(
         weights=guess.weights + weights, multipliers=guess.multipliers + multipliers
     )
@@ -90,62 +94,77 @@ def _solve(program: Program, guess: Guess, gradient: Array) -> Guess:
 def _correct(program: Program, solved: Guess) -> tuple[Guess, Array, Array]:
     """The next guess, the gradient there, and whether it is optimal."""
     p = program
-    equality = p.row_lower == p.row_upper
-    holds = equality | (solved.side * solved.multipliers > 0)
+    holds = p.equalities | (solved.side * solved.multipliers > 0)
     multipliers = jnp.where(holds, solved.multipliers, 0)
-    noise = p.gradient_noise(solved.weights, multipliers)
-    weights = _stop_at_kinks(p, solved, noise)
-    gradient = p.gradient(weights, multipliers)
+    noise, margin = p.gradient_noise(solved.weights, multipliers), p.row_noise(solved.weights)
+    values = p.row_values(solved.weights)
+    broken = _sign(values > p.row_upper + margin, values < p.row_lower - margin, values)
+    kept = jnp.where(holds, solved.side, 0)
+    side = jnp.where(solved.side == 0, broken, kept)
+
+    # Each weight that passed a bound or an anchor, or is within rounding of it, is put on it.
+    floor, ceiling = _stretch(p, solved.signs, kept)
+    close = jnp.minimum(noise / p.curvature, margin / 2)
+    stopped = jnp.where(solved.weights >= ceiling - close, ceiling, solved.weights)
+    stopped = jnp.where(solved.weights <= floor + close, floor, stopped)
+    weights = jnp.where(solved.free, stopped, solved.weights)
 
     # Assets are released on the evidence of the solved point, where the multipliers are exact.
-    buy, sell = _pressures(p, weights, p.gradient(solved.weights, solved.multipliers), noise)
-    free = jnp.where(solved.free, ~at_kink(p, weights), buy | sell)
-    trade = jnp.where(weights == p.anchor, _sign(buy, sell, weights), jnp.sign(weights - p.anchor))
-    values, margin = dot(p.rows, solved.weights), p.row_noise(weights)
-    broken = _sign(values > p.row_upper + margin, values < p.row_lower - margin, weights)
-    side = jnp.where(solved.side == 0, broken, jnp.where(holds, solved.side, 0))
+    evidence = p.gradient(solved.weights, solved.multipliers)
+    buy, sell = _pressures(p, weights, solved.multipliers, evidence, noise)
+    free = jnp.where(solved.free, False, buy | sell) | ~at_kink(p, weights, side)
+    leaving = jnp.where(free, _sign(buy, sell, weights), 0)
+    signs = jnp.where(weights == p.anchors, leaving, jnp.sign(weights - p.anchors))
 
-    guess = Guess(weights, multipliers, free, trade, side)
+    guess, gradient = (
+        Guess(weights, multipliers, free, signs, side),
+        p.gradient(weights, multipliers),
+    )
     return guess, gradient, is_optimal(p, guess, gradient, noise)
 
 
 def is_optimal(program: Program, guess: Guess, gradient: Array, noise: Array) -> Array:
     """The optimality conditions, for weights within bounds and multipliers of the right sign."""
     p = program
-    values, margin = dot(p.rows, guess.weights), p.row_noise(guess.weights)
+    values, margin = p.row_values(guess.weights), p.row_noise(guess.weights)
     feasible = (values <= p.row_upper + margin) & (values >= p.row_lower - margin)
     tight = (guess.multipliers == 0) | (jnp.abs(values - row_targets(p, guess.side)) <= margin)
-    buy, sell = _pressures(p, guess.weights, gradient, noise)
-    return (feasible & tight).all() & ~(buy | sell).any() & jnp.isfinite(gradient + noise).all()
+    buy, sell = _pressures(p, guess.weights, guess.multipliers, gradient, noise)
+    return (feasible & tight).all() & (~buy & ~sell & jnp.isfinite(gradient + noise)).all()
 
 
-def toll_slopes(program: Program, weights: Array) -> tuple[Array, Array]:
-    """The slopes of the trading cost just above and just below ``weights``."""
-    toll, anchor = program.toll, program.anchor
-    return jnp.where(weights >= anchor, toll, -toll), jnp.where(weights > anchor, toll, -toll)
+def signs_beside(program: Program, weights: Array) -> tuple[Array, Array]:
+    """The side of each anchor that is just above ``weights``, and the side just below."""
+    one, anchors = jnp.ones((), weights.dtype), program.anchors
+    return jnp.where(weights >= anchors, one, -one), jnp.where(weights > anchors, one, -one)
 
 
-def _pressures(p: Program, weights: Array, gradient: Array, noise: Array) -> tuple[Array, Array]:
+def at_kink(p: Program, weights: Array, side: Array) -> Array:
+    on_anchor = ((weights == p.anchors) & _tolled(p, side)).any(axis=0)
+    return (weights == p.lower) | (weights == p.upper) | on_anchor
+
+
+def _pressures(
+    p: Program, weights: Array, multipliers: Array, gradient: Array, noise: Array
+) -> tuple[Array, Array]:
     """The assets that it would pay to buy, and to sell, where the bounds allow it."""
-    above, below = toll_slopes(p, weights)
+    paid = jnp.maximum(multipliers, 0)
+    above, below = (p.toll_slope(paid, signs) for signs in signs_beside(p, weights))
     buy = (weights < p.upper) & (gradient + above < -noise)
     sell = (weights > p.lower) & (gradient + below > noise)
     return buy, sell
 
 
-def _stop_at_kinks(p: Program, solved: Guess, noise: Array) -> Array:
-    """Put each weight that passed a bound or its anchor, or is within rounding of it, on it."""
-    anchor = jnp.clip(p.anchor, p.lower, p.upper)
-    floor = jnp.where((p.toll > 0) & (solved.trade > 0), anchor, p.lower)
-    ceiling = jnp.where((p.toll > 0) & (solved.trade < 0), anchor, p.upper)
-    weights = solved.weights
-    close = jnp.minimum(noise / p.curvature, p.row_noise(weights) / 2)
-    stopped = jnp.where(weights >= ceiling - close, ceiling, weights)
-    return jnp.where(solved.free, jnp.where(weights <= floor + close, floor, stopped), weights)
+def _stretch(p: Program, signs: Array, side: Array) -> tuple[Array, Array]:
+    """How far each weight can fall and rise before it meets a bound or a toll's anchor."""
+    anchors, tolled = jnp.clip(p.anchors, p.lower, p.upper), _tolled(p, side)
+    floor = anchors.max(axis=0, where=tolled & (signs > 0), initial=-jnp.inf)
+    ceiling = anchors.min(axis=0, where=tolled & (signs < 0), initial=jnp.inf)
+    return jnp.maximum(floor, p.lower), jnp.minimum(ceiling, p.upper)
 
 
-def at_kink(p: Program, weights: Array) -> Array:
-    return (weights == p.lower) | (weights == p.upper) | ((weights == p.anchor) & (p.toll > 0))
+def _tolled(p: Program, side: Array) -> Array:
+    return (p.tolls > 0) | (dot(jnp.abs(side), p.sums) > 0)[:, None]
 
 
 def _sign(positive: Array, negative: Array, like: Array) -> Array:

@@ -20,9 +20,10 @@ class Shares(NamedTuple):
     portfolio: Solution
 
 
-def decompose(covariance: Covariance, portfolio: Solution) -> Shares:
-    by_cluster = shares(covariance, portfolio.weights)
-    by_level, by_asset, by_factor = _totals(covariance, portfolio.weights, by_cluster)
+def decompose(covariance: Covariance, portfolio: Solution, weights: Array) -> Shares:
+    """The variance of ``weights``: the portfolio's, less any benchmark's."""
+    by_cluster = shares(covariance, weights)
+    by_level, by_asset, by_factor = _totals(covariance, weights, by_cluster)
     return Shares(by_level, by_cluster, by_asset, by_factor, portfolio)
 
 

@@ -1,13 +1,15 @@
 """Every constrained problem in one standard form, scaled so that tolerances are relative.
 
-    minimise    ½ wᵀ Q w - gainᵀ w + Σᵢ tollᵢ |wᵢ - anchorᵢ|,    Q = Σ / scale + diag(ridge)
-    subject to  lower ≤ w ≤ upper,    row_lower ≤ rows w ≤ row_upper
+    minimise    ½ xᵀ Σ x / scale + ½ Σᵢ ridgeᵢ wᵢ² - gainᵀ w + Σₖᵢ tollsₖᵢ |wᵢ - anchorsₖᵢ|
+    subject to  lower ≤ w ≤ upper,    row_lower ≤ rows w + sums d ≤ row_upper
 
-The budget is the first row. A target return, if there is one, is the last.
+Here x = w - centre, and dₖ = Σᵢ |wᵢ - anchorsₖᵢ|: turnover if the anchor is what is held, and gross
+exposure if it is zero. A limit on dₖ is a toll whose size is the row's multiplier.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +22,25 @@ from hmvp_jax.portfolio.mandate import Mandate
 
 class Program(NamedTuple):
     covariance: Covariance
-    scale: Array
+    centre: Array
     ridge: Array
     gain: Array
-    toll: Array
-    anchor: Array
+    tolls: Array  # (anchors, assets). There are as few anchors as the mandate needs, often none.
+    anchors: Array
     lower: Array
     upper: Array
     rows: Array
+    sums: Array  # (rows, anchors).
     row_lower: Array
     row_upper: Array
+    barrier: Array | None  # The strength of the logarithms that stand in for limits, if any do.
     held: Array  # False for excluded assets, whose bounds are both zero.
+    scale: Array
+    typical_variance: Array
+    size: Array  # A typical total weight.
     row_norms: Array  # What each of the caller's rows was divided by.
     objective_unit: Array  # What the caller's objective was divided by.
+    damping: Array  # Added to a singular Σ / scale to take a step, and never to judge one.
 
     @property
     def eps(self) -> float:
@@ -44,113 +52,161 @@ class Program(NamedTuple):
         return float(self.eps**0.8 * (1 + len(self.gain) ** 0.5 / 32))
 
     @property
-    def size(self) -> Array:
-        """A typical total weight: the most that any limit or holding forces, else 1."""
-        lower, upper = (
-            jnp.append(self.lower, self.row_lower),
-            jnp.append(self.upper, self.row_upper),
-        )
-        size = jnp.abs(jnp.append(jnp.clip(0, lower, upper), self.anchor)).max()
-        return jnp.where(size > 0, size, 1)
+    def curvature(self) -> Array:
+        return self.covariance.diagonal() / self.scale + self.ridge + self.damping
 
     @property
-    def curvature(self) -> Array:
-        return self.covariance.diagonal() / self.scale + self.ridge
+    def equalities(self) -> Array:
+        return self.row_lower == self.row_upper
+
+    def damped_for(self, definite: Array) -> Self:
+        """If Σ is definite, only the variances that are lost in rounding need any damping."""
+        least = self.eps * self.typical_variance
+        slight = jnp.where(self.covariance.diagonal() < least, least / self.scale, 0)
+        return self._replace(damping=jnp.where(definite, slight, self.damping))
+
+    def variance(self, weights: Array) -> Array:
+        return dot(weights - self.centre, self.covariance.multiply(weights - self.centre))
 
     def gradient(self, weights: Array, multipliers: Array) -> Array:
         """The Lagrangian's gradient in the weights, without the bounds and the tolls."""
-        risk = self.covariance.multiply(weights) / self.scale
+        risk = self.covariance.multiply(weights - self.centre) / self.scale
         return risk + self.ridge * weights - self.gain + dot(multipliers, self.rows)
+
+    def all_tolls(self, multipliers: Array) -> Array:
+        return self.tolls + dot(multipliers, self.sums)[:, None]
+
+    def toll_slope(self, multipliers: Array, signs: Array) -> Array:
+        """The rest of that gradient, for weights on these sides of the anchors."""
+        return (self.all_tolls(multipliers) * signs).sum(axis=0)
+
+    def row_values(self, weights: Array, signs: Array | None = None) -> Array:
+        """With ``signs``, linear in the weights, and exact on those sides of the anchors."""
+        offsets = weights - self.anchors
+        distances = jnp.abs(offsets) if signs is None else signs * offsets
+        return dot(self.rows, weights) + dot(self.sums, distances.sum(axis=1))
+
+    def row_slopes(self, signs: Array) -> Array:
+        return self.rows + dot(self.sums, signs)
 
     def gradient_noise(self, weights: Array, multipliers: Array) -> Array:
         """The size below which an entry of the gradient cannot be told from zero."""
-        absolute = jax.tree.map(lambda x: jnp.abs(x) if is_float(x) else x, self)
-        terms = absolute.gradient(jnp.abs(weights), 0 * multipliers) + 2 * absolute.gain + self.toll
+        absolute = jax.tree.map(lambda x: jnp.abs(x) if is_float(x) else x, self.covariance)
+        risk = absolute.multiply(jnp.abs(weights) + jnp.abs(self.centre)) / self.scale
+        terms = risk + jnp.abs(self.ridge * weights) + jnp.abs(self.gain) + self.tolls.sum(axis=0)
+        terms += self.damping * self.size  # A portfolio may have no risk at all.
         # Multipliers that cancel each other can be huge, and must not excuse a poor solution.
-        from_rows = dot(jnp.abs(multipliers), absolute.rows)
-        noise: Array = terms + jnp.minimum(from_rows, terms.max() / self.eps**0.25)
-        return self.tolerance * noise
+        from_rows = dot(jnp.abs(multipliers), jnp.abs(self.rows) + self.sums.sum(axis=1)[:, None])
+        return self.tolerance * (terms + jnp.minimum(from_rows, terms.max() / self.eps**0.25))
 
     def row_noise(self, weights: Array) -> Array:
-        return self.tolerance * jnp.abs(weights).sum()
+        return self.tolerance * jnp.maximum(jnp.abs(weights).sum(), jnp.abs(self.anchors).sum())
+
+
+class Optimum(NamedTuple):
+    """A program's solution, with the price of each row and bound in the program's units."""
+
+    weights: Array
+    multipliers: Array
+    lower_prices: Array
+    upper_prices: Array
 
 
 def standard_form(covariance: Covariance, mandate: Mandate) -> Program:
-    zeros = jnp.zeros(covariance.n_assets, covariance.dtype)
+    m, zeros = mandate, jnp.zeros(covariance.n_assets, covariance.dtype)
+    held = zeros == 0 if m.excluded is None else ~m.excluded
 
-    def given(value: Array | None, default: float) -> Array:
+    def given(value: Array | None, default: float = 0) -> Array:
         return zeros + (default if value is None else value)
 
     def bound(value: Array | None, default: float, tighter: Callable[..., Array]) -> Array:
         own = value is not None and value.size > 1
         return jnp.where(held, given(value, default), tighter(value, 0) if own else 0)
 
-    held = zeros == 0 if mandate.excluded is None else ~mandate.excluded
-    scale = jax.lax.stop_gradient(jnp.exp(jnp.log(covariance.diagonal()).mean(where=held)))
-    seeks_return = mandate.risk_aversion is not None
-    unit = scale * (2 if mandate.risk_aversion is None else mandate.risk_aversion)
+    returns, previous = jnp.where(held, given(m.expected_returns), 0), given(m.previous)
+    centre, toll, ridge = -m.at_risk(zeros), given(m.proportional_cost), 2 * given(m.quadratic_cost)
+    aversion = 2 if m.risk_aversion is None else m.risk_aversion
+    gain = ridge * previous + (0 if m.risk_aversion is None else returns)
+    gain = gain if m.push is None else gain - aversion * m.push
 
-    budget = mandate.budget[None]
-    blocks = [(zeros[None] + 1, budget, budget)]
-    if mandate.rows is not None and mandate.row_lower is not None and mandate.row_upper is not None:
-        blocks.append((mandate.rows, mandate.row_lower, mandate.row_upper))
-    returns = jnp.where(held, given(mandate.expected_returns, 0), 0)
-    if mandate.target_return is not None:
-        blocks.append((returns[None], mandate.target_return[None], mandate.target_return[None]))
-    rows, row_lower, row_upper = map(jnp.concatenate, zip(*blocks, strict=True))
+    # Each anchor and its toll, by the name of the limit on the distance from it.
+    kinks = {} if m.max_gross is None else {"max_gross": (zeros, zeros)}
+    if m.max_turnover is not None or m.proportional_cost is not None:
+        kinks["max_turnover"] = previous, toll
+    stacked = jnp.array(list(kinks.values()), zeros.dtype).reshape(len(kinks), 2, len(zeros))
+    rows, row_lower, row_upper = _rows(m, returns)
+    sums = [[kind == name for name in kinks] for kind in m.row_kinds]
     norms = jax.lax.stop_gradient(jnp.abs(rows).max(axis=1))
     norms = jnp.where(norms > 0, norms, 1)
 
-    anchor = given(mandate.previous, 0)
-    push = 0 if mandate.push is None else mandate.push / scale
-    ridge = 2 * given(mandate.quadratic_cost, 0) / unit
+    lower, upper = bound(m.lower, -jnp.inf, jnp.fmax), bound(m.upper, jnp.inf, jnp.fmin)
+    row_lower, row_upper = row_lower / norms, row_upper / norms
+    limits = jnp.append(lower, row_lower), jnp.append(upper, row_upper)
+    size = _typical_total(*limits, jnp.append(previous, centre))
+
+    # The gradient is near the size of the weights, whether risk or return has the larger part.
+    variances = covariance.diagonal()
+    typical = _typical_variance(jax.lax.stop_gradient(variances), held)
+    scale = jnp.maximum(typical, (jnp.abs(gain) + toll).max() / aversion / size)
+    scale = jax.lax.stop_gradient(jnp.where(scale < jnp.inf, scale, typical))
+    unit = scale * aversion
+    # Under s times this barrier, the objective is off by about s times a typical asset's part in it.
+    own = variances * size**2 + (
+        0 if m.risk_aversion is None else jnp.abs(returns) * size / aversion
+    )
+    barrier = own.mean(where=held) / scale / held.sum().astype(zeros.dtype)
     return Program(
         covariance=covariance,
-        scale=scale,
-        ridge=ridge,
-        gain=ridge * anchor + (returns / unit if seeks_return else 0) - push,
-        toll=given(mandate.proportional_cost, 0) / unit,
-        anchor=anchor,
-        lower=bound(mandate.lower, -jnp.inf, jnp.fmax),
-        upper=bound(mandate.upper, jnp.inf, jnp.fmin),
+        centre=centre,
+        ridge=ridge / unit,
+        gain=gain / unit,
+        tolls=stacked[:, 1] / unit,
+        anchors=stacked[:, 0],
+        lower=lower,
+        upper=upper,
         rows=rows / norms[:, None],
-        row_lower=row_lower / norms,
-        row_upper=row_upper / norms,
+        sums=jnp.array(sums, zeros.dtype),
+        row_lower=row_lower,
+        row_upper=row_upper,
+        barrier=None if m.smoothing is None else m.smoothing * barrier,
         held=held,
+        scale=scale,
+        typical_variance=typical,
+        size=jax.lax.stop_gradient(size),
         row_norms=norms,
         objective_unit=unit,
+        damping=jnp.finfo(zeros.dtype).eps ** 0.5 * (typical + jnp.abs(variances)) / scale,
     )
 
 
-def well_posed(program: Program) -> Array:
-    """Whether every number is in its range. Only limits may be infinite."""
-    p = program
-    finite = jnp.concatenate([p.ridge, p.gain, p.toll, p.anchor, p.rows.ravel()])
-    lower, upper = jnp.append(p.lower, p.row_lower), jnp.append(p.upper, p.row_upper)
-    signs = (p.ridge >= 0).all() & (p.toll >= 0).all() & (p.objective_unit > 0)
-    limits = (lower < jnp.inf).all() & (upper > -jnp.inf).all()
-    return jnp.isfinite(finite).all() & jnp.isfinite(p.objective_unit) & signs & limits
+def _rows(m: Mandate, returns: Array) -> tuple[Array, ...]:
+    """The linear part and the two limits of each of the mandate's ``row_kinds``."""
+
+    def one(row: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
+        return row[None], lower[None], upper[None]
+
+    invested = m.budget if m.max_cash is None else m.budget - m.max_cash
+    blocks = [one(jnp.ones_like(returns), invested, m.budget)]
+    if m.rows is not None and m.row_lower is not None and m.row_upper is not None:
+        blocks.append((m.rows, m.row_lower, m.row_upper))
+    if m.target_return is not None:
+        blocks.append(one(returns, m.target_return, m.target_return))
+    for most in (m.max_gross, m.max_turnover):
+        if most is not None:
+            blocks.append(one(jnp.zeros_like(returns), jnp.full_like(most, -jnp.inf), most))
+    return tuple(map(jnp.concatenate, zip(*blocks, strict=True)))
 
 
-def proves_infeasible(program: Program, direction: Array) -> Array:
-    """Farkas: this mix of the rows is larger anywhere in the bounds than its limits allow."""
-    p = program
-    limits = jnp.where(direction > 0, p.row_upper, p.row_lower)
-    direction = jnp.where(jnp.isfinite(limits), direction, 0)
-    allowed = direction * jnp.where(direction == 0, 0, limits)
-    mix, length = dot(direction, p.rows), jnp.abs(direction).sum()
-    bounds = jnp.where(mix > 0, p.lower, p.upper)
-    # An open bound spoils the proof, unless its coefficient is so small that only an absurd
-    # weight could exploit it.
-    negligible = jnp.isinf(bounds) & (jnp.abs(mix) <= p.eps**0.5 * length)
-    least = mix * jnp.where(negligible, -jnp.sign(mix) * p.size / p.eps**0.25, bounds)
-    noise = jnp.abs(least).sum() + jnp.abs(allowed).sum() + length * p.size
-    return least.sum() - allowed.sum() > noise * p.tolerance / 4
+def _typical_variance(variances: Array, held: Array) -> Array:
+    """A geometric mean, which assets with next to no risk must not drag down."""
+    logs, risky = jnp.log(variances), held & (variances > 0)
+    least = logs.mean(where=risky) + math.log(jnp.finfo(variances.dtype).eps) / 2
+    return jnp.exp(logs.mean(where=risky & (logs > least)))
 
 
-def plainly_infeasible(program: Program) -> Array:
-    """Whether some limits cross, or one row alone is out of the bounds' reach."""
-    p = program
-    single_rows = jnp.eye(len(p.rows), dtype=p.rows.dtype)
-    proofs = jax.vmap(proves_infeasible, (None, 0))(p, jnp.concatenate([single_rows, -single_rows]))
-    return (p.lower > p.upper).any() | (p.row_lower > p.row_upper).any() | proofs.any()
+def _typical_total(lower: Array, upper: Array, holdings: Array) -> Array:
+    """The most that a limit or a holding forces. If all allow 0: the nearest limit, or 1."""
+    forced = jnp.abs(jnp.append(jnp.clip(0, lower, upper), holdings)).max()
+    limits = jnp.abs(jnp.append(lower, upper))
+    nearest = jnp.where(limits > 0, limits, jnp.inf).min()
+    return jnp.where(forced > 0, forced, jnp.where(nearest < jnp.inf, nearest, 1))

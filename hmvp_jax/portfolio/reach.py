@@ -1,4 +1,4 @@
-"""The range of expected returns that the constraints allow."""
+"""The expected returns and the volatility that the constraints allow."""
 
 from itertools import product
 
@@ -7,27 +7,34 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import dot
+from hmvp_jax.covariance.diagonal import Diagonal
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.portfolio.mandate import Mandate
+from hmvp_jax.portfolio.mandate import GOALS, Mandate
+from hmvp_jax.portfolio.program import standard_form
 from hmvp_jax.portfolio.solve import solve_portfolio
 
-# In units of the returns' spread over a typical variance.
+# In units of the returns' spread over a typical total weight.
 _AVERSIONS = (1e-2, 1e-4, 1e-6, 1e-8)
 
 
 @jax.jit
-def reachable_returns(covariance: Covariance, mandate: Mandate) -> Array:
+def reachable_returns(mandate: Mandate) -> Array:
     """The least and the greatest expected return: infinite if open, NaN if nothing is feasible.
 
     A linear program's optimum also solves the quadratic one for all small enough risk aversions,
     so the ordinary solver finds it.
     """
-    covariance, mandate = jax.lax.stop_gradient((covariance, mandate))
+    mandate = jax.lax.stop_gradient(mandate)
     returns = mandate.expected_returns
     assert returns is not None
-    mandate = mandate._replace(target_return=None, proportional_cost=None, quadratic_cost=None)
-    spread = jnp.nanmax(returns) - jnp.nanmin(returns)
-    unit = jnp.where(spread > 0, spread, 1) / jnp.median(covariance.diagonal())
+    mandate = _limits_of(mandate)._replace(benchmark=None)
+    # The limits alone decide this, so a covariance that could be singular is not needed.
+    covariance = Diagonal(jnp.ones_like(returns))
+    size, spread = (
+        standard_form(covariance, mandate).size,
+        jnp.nanmax(returns) - jnp.nanmin(returns),
+    )
+    unit = jnp.where(spread > 0, spread, 1) / size
 
     def best(goal: Array) -> Array:
         sign, aversion = goal
@@ -38,15 +45,25 @@ def reachable_returns(covariance: Covariance, mandate: Mandate) -> Array:
     found = jax.lax.map(best, goals).reshape(2, -1)
     first, extreme = found[:, 0], jnp.nanmax(found, axis=1)
     # With no limit in the way, the return grows as fast as the aversion falls.
-    unbounded = (extreme - first > 50 * (jnp.abs(first) + spread)) & (spread > 0)
+    unbounded = (extreme - first > 50 * (jnp.abs(first) + spread * size)) & (spread > 0)
     return jnp.array([-1, 1]) * jnp.where(unbounded, jnp.inf, extreme)
 
 
-def frontier_targets(covariance: Covariance, mandate: Mandate, safest: Array, points: int) -> Array:
+def least_volatility(covariance: Covariance, mandate: Mandate) -> float:
+    return float(solve_portfolio(covariance, _limits_of(mandate)).variance) ** 0.5
+
+
+def _limits_of(mandate: Mandate) -> Mandate:
+    others = "expected_returns", "proportional_cost", "quadratic_cost", "smoothing", *GOALS
+    return mandate._replace(**dict.fromkeys(others, None))  # type: ignore[arg-type]
+
+
+def frontier_targets(mandate: Mandate, safest: Array, points: int) -> Array:
     """From the safest weights' return to the highest, or to the best asset's if there is none."""
     assert mandate.expected_returns is not None
     returns = jnp.nan_to_num(mandate.expected_returns)
-    first, highest = dot(returns, safest), reachable_returns(covariance, mandate)[1]
-    open_end = jnp.maximum(returns.max() * mandate.budget, first + returns.std())
+    first, highest = dot(returns, safest), reachable_returns(mandate)[1]
+    total = jnp.where(mandate.budget == 0, 1, jnp.abs(mandate.budget))
+    open_end = jnp.maximum(returns.max() * mandate.budget, first + returns.std() * total)
     last = jnp.where(jnp.isinf(highest), open_end, highest)
     return jax.lax.stop_gradient(jnp.linspace(first, last, points, dtype=returns.dtype))

@@ -1,14 +1,16 @@
 """What a solve returns."""
 
+import inspect
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import void_unless
-from hmvp_jax.covariance.inverse import Inverse, rounding_margin
+from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.covariance.inverse import rounding_margin
 from hmvp_jax.schur.lanes import in_lanes
 
 
@@ -45,23 +47,59 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "A limit, cost or expected return is NaN or out of range. "
-        "Costs must not be negative, and risk aversion must be positive."
+        "Costs and `max_` limits cannot be negative. Risk aversion and volatility must be above 0."
     ),
 }
 
 
-class ShadowPrices(NamedTuple):
-    """The derivative of the optimal objective in each limit; None for limits not given.
-
-    A limit that does not bind has price 0. ``linear`` has a price per row, for whichever of
-    its two limits binds.
-    """
-
+class _PricesInOrder(NamedTuple):
     budget: Array
     lower: Array | None = None
     upper: Array | None = None
     linear: Array | None = None
     target_return: Array | None = None
+
+
+_BY_NAME_ONLY = "max_gross", "max_turnover", "max_cash", "max_volatility"
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class ShadowPrices(_PricesInOrder):
+    """The derivative of the optimal objective in each limit; None for limits not given.
+
+    A limit that does not bind has price 0. ``linear`` has a price per row, for whichever of
+    its two limits binds. It unpacks as a tuple of five, so the ``max_`` prices go by name only.
+    """
+
+    max_gross: Array | None = None
+    max_turnover: Array | None = None
+    max_cash: Array | None = None
+    max_volatility: Array | None = None
+
+    def __new__(cls, *values: Any, **named: Any) -> Self:
+        others = {name: named.pop(name, None) for name in _BY_NAME_ONLY}
+        prices = super().__new__(cls, *values, **named)
+        vars(prices).update(others)
+        return prices
+
+    __signature__ = inspect.signature(_PricesInOrder)
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {k: v for k, v in vars(self).items() if v is not None}
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | changes)
+
+    def __repr__(self) -> str:
+        return f"ShadowPrices({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        prices = self._asdict()
+        return [(jax.tree_util.GetAttrKey(k), v) for k, v in prices.items()], tuple(prices)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], prices: Any) -> Self:
+        return cls(**dict(zip(names, prices, strict=True)))
 
 
 class Solution(NamedTuple):
@@ -78,16 +116,18 @@ class Solution(NamedTuple):
         return self.status == Status.OK
 
 
-def covariance_status(inverse: Inverse, weights: Array, variance: Array) -> Array:
+def covariance_status(
+    covariance: Covariance, pivot: Array, weights: Array, variance: Array
+) -> Array:
     """Judge the covariance by two bounds on the least eigenvalue of its correlations.
 
-    One is the least pivot. The other is the solution's Rayleigh quotient, which costs nothing
+    One is the least ``pivot``. The other is the solution's Rayleigh quotient, which costs nothing
     and finds the near-singular directions that no single pivot shows.
     """
-    constants = jax.lax.stop_gradient((inverse.covariance.diagonal(), weights))
+    constants = jax.lax.stop_gradient((covariance.diagonal(), weights))
     uncorrelated = in_lanes(_uncorrelated_variance)(*constants)
     quotient = jnp.where(uncorrelated == 0, 1, variance / uncorrelated)
-    margin = jax.lax.stop_gradient(jnp.minimum(inverse.margin, quotient))
+    margin = jax.lax.stop_gradient(jnp.minimum(pivot, quotient))
     return first_of(
         (~(margin > rounding_margin(margin.dtype)), Status.NOT_POSITIVE_DEFINITE),
         (margin < jnp.sqrt(jnp.finfo(margin.dtype).eps), Status.ILL_CONDITIONED),

@@ -47,22 +47,25 @@ def first_order(
     covariance: Covariance, mandate: Mandate, base: Solution, scenarios: Covariance
 ) -> tuple[Array, Array]:
     """The weights and the variance in each of a batch of scenarios, to first order."""
-    marginal = covariance.multiply(base.weights)
-    stressed = jax.vmap(lambda scenario: scenario.multiply(base.weights))(scenarios)
+    marginal = covariance.multiply(at_risk := mandate.at_risk(base.weights))
+    stressed = jax.vmap(lambda scenario: scenario.multiply(at_risk))(scenarios)
     pushes = stressed.astype(marginal.dtype) - marginal
     moves = jax.vmap(respond, (None, None, 0))(covariance, mandate, pushes)
-    change = dot(pushes, base.weights) + 2 * dot(moves, marginal)
+    change = dot(pushes, at_risk) + 2 * dot(moves, marginal)
     return base.weights + moves, base.variance + change
 
 
-# The variance moves by wᵀ dΣ w + 2 (Σw)ᵀ dw. The map from dΣ w to dw is symmetric, so with r its
-# value at Σw, the gradient is G = (u wᵀ + w uᵀ) / 2 for u = w + 2r. If the variance is itself what
-# is minimised, r = 0 and G = w wᵀ, whatever the constraints.
+# The variance moves by wᵀ dΣ w, and through the weights by rᵀ dΣ w, where r is its gradient in the
+# push dΣ w. So the gradient in Σ is G = (u wᵀ + w uᵀ) / 2 for u = w + r. If the variance is itself
+# what is minimised, r = 0 and G = w wᵀ, whatever the constraints.
 @jax.jit
 def slopes(covariance: Covariance, mandate: Mandate, portfolio: Solution) -> Slopes:
-    u = w = portfolio.weights
-    if mandate.previous is not None or mandate.risk_aversion is not None:
-        u = w + 2 * respond(covariance, mandate, covariance.multiply(w))
+    def variance(push: Array) -> Array:
+        return solve_portfolio(covariance, mandate._replace(push=push)).variance
+
+    u = w = mandate.at_risk(portfolio.weights)
+    if any(x is not None for x in (mandate.previous, mandate.expected_returns, mandate.smoothing)):
+        u = w + jax.grad(variance)(jnp.zeros_like(w))
     pairs = entries.pairs(covariance)
     real = (pairs < covariance.n_assets).all(axis=1)
     i, j = jnp.where(real[:, None], pairs, 0).T

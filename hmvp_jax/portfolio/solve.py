@@ -39,7 +39,7 @@ def _closed_form(covariance: Covariance, mandate: Mandate) -> Solution:
     status = first_of(
         (~jnp.isfinite(budget), Status.INVALID_INPUT),
         (jnp.array(False) if free is None else ~free.any(), Status.INFEASIBLE),
-        (jnp.array(True), covariance_status(inverse, solution, scale * total)),
+        (jnp.array(True), covariance_status(covariance, inverse.margin, solution, scale * total)),
     )
     prices = ShadowPrices(budget=2 * budget * variance)
     return Solution(budget * weights, budget**2 * variance, status, prices)

@@ -1,0 +1,122 @@
+"""Why no portfolio meets a concrete mandate, in the caller's names."""
+
+import numpy as np
+
+from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.door.labels import Names
+from hmvp_jax.errors import listing, name_assets
+from hmvp_jax.portfolio.conflict import Conflict, find_conflict
+from hmvp_jax.portfolio.mandate import Mandate
+from hmvp_jax.portfolio.program import Program, standard_form
+from hmvp_jax.portfolio.reach import least_volatility, reachable_returns
+from hmvp_jax.portfolio.result import Status
+
+
+def why_infeasible(covariance: Covariance, mandate: Mandate, names: Names) -> str:
+    program = standard_form(covariance, mandate)
+    excluded = np.flatnonzero(~program.held)
+    if len(needed := np.flatnonzero((program.lower > program.upper) & ~program.held)):
+        return (
+            f"The bounds require a position in {left_out(needed, names)}. "
+            "Allow a weight of 0 there, or estimate from a history that can be used."
+        )
+    remark = f" Weight 0 is fixed for {left_out(excluded, names)}." if len(excluded) else ""
+    return (_plain_cause(program, mandate, names) or _joint_cause(program, mandate, names)) + remark
+
+
+def left_out(assets: np.ndarray, names: Names) -> str:
+    by_reason: dict[str, list[int]] = {}
+    for asset in assets.tolist():
+        by_reason.setdefault(names.reasons.get(asset, "no usable history"), []).append(asset)
+    return "; ".join(
+        f"{name_assets(some, names.assets)}, left out for {reason}"
+        for reason, some in by_reason.items()
+    )
+
+
+def _plain_cause(p: Program, mandate: Mandate, names: Names) -> str | None:
+    """The bounds against each other, or against one row."""
+    budget, invested = float(p.row_upper[0]), float(p.row_lower[0])
+    if len(crossed := np.flatnonzero(p.lower > p.upper)):
+        return f"The lower bound is above the upper for {name_assets(crossed, names.assets)}."
+    slack = p.tolerance * abs(budget) / 2
+    if (total := float(p.lower.sum())) > budget + slack:
+        return f"The lower bounds sum to {total:.12g}, above the budget of {budget:g}. Lower them."
+    if (total := float(p.upper.sum())) < invested - slack:
+        cash = "" if mandate.max_cash is None else f" less `max_cash` of {budget - invested:g}"
+        return (
+            f"The upper bounds sum to {total:.12g}, below the budget of {budget:g}{cash}. "
+            "Raise them."
+        )
+    causes = (_unreachable_row(p, row, name) for row, name in enumerate(names.rows, 1))
+    return next(filter(None, causes), None)
+
+
+def _unreachable_row(p: Program, row: int, name: str) -> str | None:
+    norm, coefficients = float(p.row_norms[row]), np.asarray(p.rows)[row]
+    used = np.flatnonzero(coefficients)
+    ends = coefficients[used] * norm * np.stack([p.lower, p.upper])[:, used]
+    least, most = ends.min(axis=0).sum(), ends.max(axis=0).sum()
+    lower, upper = float(p.row_lower[row]) * norm, float(p.row_upper[row]) * norm
+    if max(least, lower) <= min(most, upper) + p.tolerance * float(p.size) * norm / 4:
+        return None
+    return (
+        f"The limits on {name}, {lower:.6g} to {upper:.6g}, cannot be met: "
+        f"the bounds on its assets allow {least:.6g} to {most:.6g}."
+    )
+
+
+def _joint_cause(p: Program, mandate: Mandate, names: Names) -> str:
+    if mandate.target_return is not None:
+        least, most = map(float, reachable_returns(mandate))
+        if least <= most:
+            return (
+                f"The target return {float(mandate.target_return):.6g} is out of reach. "
+                f"The constraints allow returns from {least:.6g} to {most:.6g}."
+            )
+    if conflict := find_conflict(p):
+        limits = "; ".join(_describe(conflict, p, mandate, names))
+        return f"No portfolio meets all the constraints at once. In conflict: {limits}. Relax one."
+    if mandate.max_volatility is not None:
+        least = least_volatility(p.covariance, mandate)
+        return (
+            f"No portfolio is as safe as `max_volatility` of {float(mandate.max_volatility):.6g}. "
+            f"The constraints allow a {names.risk} from {least:.6g} up."
+        )
+    return Status.INFEASIBLE.message if mandate.risk_free is None else _no_best_ratio(p, mandate)
+
+
+def _describe(conflict: Conflict, p: Program, mandate: Mandate, names: Names) -> list[str]:
+    parts, linear = [], []
+    for row in np.flatnonzero(conflict.rows).tolist():
+        if (kind := mandate.row_kinds[row]) == "linear":
+            linear.append(names.rows[row - 1])
+        else:
+            parts.append(f"`{kind}` of {float(getattr(mandate, kind)):.6g}")
+        if kind == "budget" and mandate.max_cash is not None:
+            parts[-1] += f" with `max_cash` of {float(mandate.max_cash):.6g}"
+    parts += [f"the limits on {listing(linear, 30)}"] * bool(linear)
+    for side, bounds in (("lower", conflict.lower), ("upper", conflict.upper)):
+        if len(assets := np.flatnonzero(bounds & np.asarray(p.held))):
+            parts.append(f"the {side} bound of {name_assets(assets, names.assets)}")
+    return parts
+
+
+def _no_best_ratio(p: Program, mandate: Mandate) -> str:
+    assert mandate.risk_free is not None
+    least, most = map(float, reachable_returns(mandate))
+    hurdle = float(mandate.risk_free * (mandate.budget - p.centre.sum()))
+    rival = "the risk-free rate"
+    if mandate.benchmark is not None:
+        hurdle += float(np.nan_to_num(np.asarray(mandate.expected_returns)) @ p.centre)
+        rival = "the benchmark's return"
+    reach = f"The constraints allow returns from {least:.6g} to {most:.6g}."
+    if most <= hurdle:
+        return f"No portfolio beats {rival} of {hurdle:.6g}. {reach}"
+    if most == np.inf:
+        cause = "the ratio keeps rising with leverage, so bound the weights or set `max_gross`"
+    elif mandate.proportional_cost is not None or mandate.quadratic_cost is not None:
+        cause = "none beats it after costs"
+    else:
+        cause = "one beats it with no risk, or none by more than rounding"
+    return f"No portfolio has the best Sharpe ratio over {rival} of {hurdle:.6g}: {cause}. {reach}"

@@ -1,0 +1,31 @@
+"""From a program's multipliers to the prices of the caller's limits."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from hmvp_jax.portfolio.goals import Aim
+from hmvp_jax.portfolio.mandate import Mandate
+from hmvp_jax.portfolio.program import Optimum, Program
+from hmvp_jax.portfolio.result import ShadowPrices
+
+
+def shadow_prices(p: Program, mandate: Mandate, optimum: Optimum, aim: Aim | None) -> ShadowPrices:
+    unit = p.objective_unit
+    if mandate.risk_free is not None:  # The objective is minus the Sharpe ratio.
+        volatility = jnp.sqrt(p.variance(optimum.weights))
+        unit /= volatility
+    rows, kinds = -optimum.multipliers * unit / p.row_norms, mandate.row_kinds
+    prices: dict[str, Array] = {kind: rows[kinds.index(kind)] for kind in set(kinds) - {"linear"}}
+    if mandate.rows is not None:
+        prices["linear"] = rows[1 : 1 + len(mandate.rows)]
+    if mandate.lower is not None:
+        prices["lower"] = jnp.where(p.held, optimum.lower_prices, 0) * unit
+    if mandate.upper is not None:
+        prices["upper"] = jnp.where(p.held, optimum.upper_prices, 0) * unit
+    if mandate.max_cash is not None:
+        prices["max_cash"] = jnp.minimum(-prices["budget"], 0)
+    if mandate.risk_free is not None:
+        prices["budget"] += mandate.risk_free / volatility
+    if aim is not None and mandate.max_volatility is not None:
+        prices["max_volatility"] = jnp.where(aim.binds, -mandate.max_volatility * unit / p.scale, 0)
+    return ShadowPrices(**prices)

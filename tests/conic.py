@@ -1,0 +1,144 @@
+"""Any mandate as a cone program for Clarabel, and random mandates with round limits."""
+
+from typing import NamedTuple
+
+import clarabel
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+import hmvp_jax as hmvp
+
+
+class Answer(NamedTuple):
+    weights: np.ndarray
+    value: float
+
+
+def objective(matrix, weights, mandate, xp=np):
+    """What the mandate minimises. With ``xp=jnp`` it can be differentiated."""
+    active = weights - mandate.get("benchmark", 0)
+    variance, trades = active @ matrix @ active, weights - mandate.get("previous", 0)
+    costs = (mandate.get("proportional_cost", 0) * xp.abs(trades)).sum()
+    costs += (mandate.get("quadratic_cost", 0) * trades**2).sum()
+    if "risk_free" in mandate:
+        uninvested = mandate.get("budget", 1) - (weights - active).sum()
+        excess = mandate["expected_returns"] @ active - mandate["risk_free"] * uninvested
+        return (costs - excess) / xp.sqrt(variance)
+    if "risk_aversion" in mandate or "max_volatility" in mandate:
+        risk = mandate.get("risk_aversion", 0) / 2 * variance
+        return risk + costs - mandate["expected_returns"] @ weights
+    return variance + costs
+
+
+def clarabel_answer(matrix, mandate):
+    """None if there is no solution. The variables are w, |w|, |w - previous| and the number 1.
+
+    For the Sharpe ratio that number is free, and scales the others so that the excess return is 1.
+    """
+    n, get = len(matrix), mandate.get
+    w, gross, trades, one = np.split(np.eye(3 * n + 1), [n, 2 * n, 3 * n])
+    previous, benchmark = (np.zeros(n) + get(name, 0) for name in ("previous", "benchmark"))
+    moved, active = w - np.outer(previous, one), w - np.outer(benchmark, one)
+    zero, positive = [], []
+    charged = np.any(get("proportional_cost", 0)) or get("max_turnover", np.inf) < np.inf
+    for sizes, of, used in (
+        (gross, w, get("max_gross", np.inf) < np.inf),
+        (trades, moved, charged),
+    ):
+        (positive if used else zero).extend([sizes - of, sizes + of] if used else [sizes])
+
+    def limit(rows, lower=-np.inf, upper=np.inf):
+        rows = np.atleast_2d(rows)
+        lower, upper = (np.zeros(len(rows)) + x for x in (lower, upper))
+        equal = lower == upper
+        zero.append(rows[equal] - np.outer(lower[equal], one))
+        for sign, end in ((1, lower), (-1, upper)):
+            used = np.isfinite(end) & ~equal
+            positive.append(sign * (rows[used] - np.outer(end[used], one)))
+
+    limit(w, get("lower", -np.inf), get("upper", np.inf))
+    limit(w.sum(axis=0), get("budget", 1) - get("max_cash", 0), get("budget", 1))
+    limit(gross.sum(axis=0), upper=get("max_gross", np.inf))
+    limit(trades.sum(axis=0), upper=get("max_turnover", np.inf))
+    if linear := get("linear"):
+        limit(linear.matrix @ w, linear.lower, linear.upper)
+    means, unit = np.zeros(n) + get("expected_returns", 0), np.trace(matrix) / n
+    if "target_return" in mandate:
+        limit(means @ w, mandate["target_return"], mandate["target_return"])
+
+    costs, aversion = (np.zeros(n) + get("proportional_cost", 0)) @ trades, get("risk_aversion", 2)
+    gain = means @ w if "risk_aversion" in mandate or "max_volatility" in mandate else 0
+    cone, fixed = np.zeros((0, 3 * n + 1)), one[0]
+    if "max_volatility" in mandate:
+        root = np.linalg.cholesky(matrix).T @ active
+        cone, aversion = np.vstack([one, root / mandate["max_volatility"]]), 0
+    if "risk_free" in mandate:
+        hurdle = mandate["risk_free"] * (get("budget", 1) - benchmark.sum())
+        fixed, costs = (means @ active - hurdle * one[0] - costs) / np.abs(means).max(), 0 * costs
+        positive.append(one)
+    quadratic = aversion * active.T @ matrix @ active
+    quadratic += 2 * moved.T * (np.zeros(n) + get("quadratic_cost", 0)) @ moved
+
+    blocks = np.vstack([fixed, *zero]), np.vstack(positive), cone
+    kinds = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
+    cones = [kind(len(block)) for kind, block in zip(kinds, blocks, strict=True) if len(block)]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_iter = False, 400
+    rows = -np.vstack(blocks)
+    parts = sp.triu(quadratic / unit, format="csc"), (costs - gain) / unit, sp.csc_matrix(rows)
+    rhs = -np.eye(len(rows))[0]
+    for tolerance in (1e-13, 1e-12, 1e-11, 1e-10):  # With no room inside the limits, it can stall.
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        solution = clarabel.DefaultSolver(*parts, rhs, cones, settings).solve()
+        if str(solution.status) == "Solved":
+            break
+    if "Solved" not in str(solution.status):
+        return None
+    weights = np.array(solution.x[:n]) / solution.x[-1]
+    return Answer(weights, objective(matrix, weights, mandate))
+
+
+LIMITS = "benchmark", "max_gross", "max_turnover", "max_cash", "proportional_cost"
+GOALS = "target_return", "risk_aversion", "max_volatility", "risk_free"
+
+
+def round_mandate(matrix, kinds, seed):
+    """Limits in round numbers, so that more of them often bind than are independent."""
+    rng, n = np.random.default_rng(seed), len(matrix)
+    volatility = np.sqrt(np.trace(matrix) / n)
+
+    def tenths():
+        return rng.multinomial(10, np.ones(n) / n) / 10
+
+    means = rng.normal(0.1, 0.1, n) * volatility
+    sectors = (np.arange(n) % 4 == np.arange(4)[:, None]).astype(float)
+    caps = rng.choice([0.2, 0.3, 0.3, 0.4, np.inf], 4)
+    drawn = {
+        "lower": np.full(n, rng.choice([0, 0, -0.1, -0.2])),
+        "upper": np.full(n, rng.choice([0.1, 0.1, 0.2, 0.5])),
+        "linear": hmvp.LinearConstraints(sectors, rng.choice([-np.inf, -np.inf, 0.2], 4), caps),
+        "previous": tenths(),
+        "expected_returns": means,
+        "benchmark": tenths(),
+        "max_gross": rng.choice([1, 1.2, 1.2, 1.6]),
+        "max_turnover": rng.choice([0.2, 0.4, 0.6, 0.8, 1]),
+        "max_cash": rng.choice([0, 0.1, 0.2]),
+        "proportional_cost": np.full(n, rng.choice([0.003, 0.03]) * volatility),
+        "target_return": means.mean(),
+        "risk_aversion": rng.choice([0.1, 1, 10]) / volatility,
+        "max_volatility": rng.choice([0.3, 0.5, 0.7, 2]) * volatility,
+        "risk_free": rng.choice([0, 0.05, 0.15]) * volatility,
+    }
+    used = ["lower", "upper", "linear", *kinds]
+    used += ["previous"] * bool({"max_turnover", "proportional_cost"} & set(kinds))
+    used += ["expected_returns"] * bool(set(GOALS) & set(kinds))
+    return {name: drawn[name] for name in used}
+
+
+def with_every_limit(mandate):
+    """The same problem with the other limits idle, so that one compiled program serves them all."""
+    zeros = np.zeros(len(mandate["lower"]))
+    idle = dict.fromkeys(["benchmark", "previous", "proportional_cost"], zeros)
+    idle |= {"budget": 1.0, "max_gross": np.inf, "max_turnover": np.inf, "max_cash": 0.0}
+    return jax.tree.map(lambda x: np.asarray(x, float), idle | mandate)
