@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import peers
+import qp_peers
 from common import read_universe, table
 from ours import CALLED, OURS, batch_weights, race_table, with_gradient
 from peers import first
@@ -75,6 +76,7 @@ def models() -> str:
 def constraints() -> str:
     each, batch = estimated(size := 32)
     ours, cap = partial(batch_weights, **LONG_ONLY), LONG_ONLY["upper"]
+    forms = [qp_peers.factor_form(model, **LONG_ONLY) for model in each]
 
     def one_at_a_time():
         return np.array([hmvp.min_variance(model, **LONG_ONLY).weights for model in each])
@@ -83,18 +85,57 @@ def constraints() -> str:
         OURS: compiled(ours, batch, count=size),
         CALLED: Entrant(partial(ours, batch), size),
         "hmvp-jax, one `min_variance` call each": Entrant(one_at_a_time, size),
-        "PIQP": peers.with_piqp(each, cap),
-        "OSQP": peers.with_osqp(each, cap),
-        "Clarabel": peers.with_clarabel(each, cap),
-        "qpax, dense": compiled(peers.qpax_weights(cap), first(batch, 2), count=2),
+        **qp_peers.fastest(forms),
+        "qpax, dense": compiled(qp_peers.qpax_weights(cap), first(batch, 2), count=2),
     }
     if importlib.util.find_spec("moreau"):
-        entrants["moreau"] = peers.with_moreau(each, cap)
+        entrants["moreau"] = qp_peers.with_moreau(forms)
     check_agreement(entrants, 1e-2)  # Interior-point weights stop short of their bounds.
     entrants["hmvp-jax, with gradient"] = compiled(with_gradient(ours), batch, count=size)
-    slow_gradient = with_gradient(peers.qpax_weights(cap))
+    slow_gradient = with_gradient(qp_peers.qpax_weights(cap))
     entrants["qpax, dense, with gradient"] = compiled(slow_gradient, first(batch, 2), count=2)
     return race_table(f"{size} {sp500()[0]} models of 471 stocks", entrants, "µs each", 1e6, 9)
+
+
+def mandates() -> str:
+    """Each portfolio moves on from the optimum of a month or more before."""
+    each, batch = estimated(size := 32)
+    fund = {"lower": -0.05, "upper": 0.05, "max_gross": 1.6}
+    held = np.asarray(batch_weights(batch, **fund))[np.r_[1, : size - 1]]
+    fund |= {"max_turnover": 0.2}
+    ours = partial(batch_weights, previous=held, **fund)
+
+    def one_at_a_time():
+        pairs = zip(each, held, strict=True)
+        return np.array([hmvp.min_variance(m, previous=w, **fund).weights for m, w in pairs])
+
+    forms = [qp_peers.factor_form(m, previous=w, **fund) for m, w in zip(each, held, strict=True)]
+    entrants = {
+        OURS: compiled(ours, batch, count=size),
+        CALLED: Entrant(partial(ours, batch), size),
+        "hmvp-jax, one `min_variance` call each": Entrant(one_at_a_time, size),
+        **qp_peers.fastest(forms[:8]),
+    }
+    check_agreement(entrants, 3e-2)
+    return race_table(f"{size} {sp500()[0]} models of 471 stocks", entrants, "µs each", 1e6, 7)
+
+
+def accounts() -> str:
+    earlier, model = (hmvp.estimate_covariance(sp500()[1][end - 252 : end]) for end in (-64, -1))
+    caps = np.random.default_rng(0).uniform(0.02, 0.1, (size := 1000, 1))
+    held, tables = np.asarray(batch_weights(earlier, lower=0.0, upper=caps)), []
+    cases = {"a cap each": {}, "a cap and holdings each, turnover of 20%": {"max_turnover": 0.2}}
+    for title, limits in cases.items():
+        ours = partial(batch_weights, lower=0.0, upper=caps, previous=held, **limits)
+        forms = [qp_peers.factor_form(model, 0, caps[k], held[k], **limits) for k in range(16)]
+        entrants = {
+            OURS: compiled(ours, model, count=size),
+            CALLED: Entrant(partial(ours, model), size),
+            **qp_peers.fastest(forms),
+        }
+        check_agreement(entrants, 3e-2)
+        tables.append(race_table(f"{size:,} accounts: {title}", entrants, "µs each", 1e6, 3))
+    return "\n\n".join(tables)
 
 
 def startup() -> str:

@@ -9,7 +9,7 @@ import warnings
 import jax
 from common import machine, publish
 from fractals import batches, factors, single
-from real_models import constraints, estimation, models, reading, startup
+from real_models import accounts, constraints, estimation, mandates, models, reading, startup
 from scale import large, trees
 
 import hmvp_jax as hmvp
@@ -17,6 +17,8 @@ import hmvp_jax as hmvp
 SECTIONS = [
     models,
     constraints,
+    mandates,
+    accounts,
     startup,
     reading,
     estimation,

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from conic import GOALS, LIMITS, clarabel_answer, objective, round_mandate, with_every_limit
 from oracles import clarabel_for, finite_difference, random_mandate, random_matrix
+from scipy.optimize import brentq
 
 import hmvp_jax as hmvp
 

@@ -40,7 +40,7 @@ def as_mandate(
     _check_known(arguments)
     given = {"budget": 1.0} | {name: v for name, v in arguments.items() if v is not None}
     _check_combination(set(given))
-    if is_concrete(smoothing := given.get("smoothing")) and np.array_equal(smoothing, 0):
+    if is_concrete(smoothing := given.get("smoothing", 1)) and np.array_equal(smoothing, 0):
         del given["smoothing"]
     reader = _Reader(Axes(asset=names.assets, portfolio=names.portfolios), shape, dtype)
     parts = _as_sequence(given.pop("linear", None))

@@ -7,7 +7,7 @@ free asset costs nothing. If a row has none, the multipliers slide until the che
 nothing too, and its limit no longer counts. No other price changes sign on the way.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ def choose_basis(p: Program, guess: Guess) -> Basis:
     ease = jnp.pad(jnp.where(free, jax.lax.rsqrt(p.curvature), 0), (0, n + 2 * m))
     noise = p.tolerance * (jnp.abs(costs).max() + p.size)
 
-    def pivot(state: tuple[Array, ...], row: Array) -> tuple[tuple[Array, ...], Array]:
+    def pivot(state: Any, row: Array) -> tuple[Any, Array]:
         tableau, costs, allowed = state
         sizes = jnp.abs(tableau[row])
         usable = allowed & (sizes > p.tolerance * sizes[n : n + m].sum())

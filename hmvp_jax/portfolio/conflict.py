@@ -27,12 +27,10 @@ class Conflict(NamedTuple):
 
 def find_conflict(program: Program) -> Conflict | None:
     """None if the limits can be met, so that it is the goal that is out of reach."""
-    p, zeros = program, np.zeros_like(program.gain)
+    p, zeros = program, jnp.zeros_like(program.gain)
     # Feasibility does not depend on the objective, so the simplest will do.
-    bare = p._replace(centre=zeros, ridge=zeros, gain=zeros, tolls=np.zeros_like(p.tolls))
-    bare = bare._replace(
-        covariance=Diagonal(zeros + np.asarray(p.scale)), barrier=None, damping=zeros
-    )
+    bare = p._replace(centre=zeros, ridge=zeros, gain=zeros, tolls=jnp.zeros_like(p.tolls))
+    bare = bare._replace(covariance=Diagonal(zeros + p.scale), barrier=None, damping=zeros)
     limited = np.isfinite(p.row_lower) | np.isfinite(p.row_upper)
     kept = Conflict(limited, np.isfinite(p.lower), np.isfinite(p.upper))
     if not _is_infeasible(bare, kept):

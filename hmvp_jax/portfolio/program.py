@@ -150,7 +150,7 @@ def standard_form(covariance: Covariance, mandate: Mandate) -> Program:
     scale = jnp.maximum(typical, (jnp.abs(gain) + toll).max() / aversion / size)
     scale = jax.lax.stop_gradient(jnp.where(scale < jnp.inf, scale, typical))
     unit = scale * aversion
-    # Under s times this barrier, the objective is off by about s times a typical asset's part in it.
+    # Under s times this barrier, the objective is off by about s times one asset's part in it.
     own = variances * size**2 + (
         0 if m.risk_aversion is None else jnp.abs(returns) * size / aversion
     )
