@@ -1,7 +1,7 @@
 """The primal-dual active-set method: guess what binds, solve exactly, and correct the guess.
 
 It usually ends in about ten solves, on the exact active set. It can also cycle, so it is given
-a fixed number of steps, and only ``is_optimal`` decides whether it succeeded.
+a fixed number of steps, and only the optimality conditions decide whether it succeeded.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from hmvp_jax.portfolio.newton import newton_step
 from hmvp_jax.portfolio.program import Program
 
 MAX_STEPS = 30
+MANY_ASSETS = 100
 
 
 class Guess(NamedTuple):
@@ -29,12 +30,23 @@ class Guess(NamedTuple):
 
 
 def first_guess(program: Program) -> Guess:
-    """Nothing binds but the equalities."""
+    """Nothing binds but the equalities, and the floors of assets that add much risk."""
     p = program
     weights = jnp.clip(jnp.zeros_like(p.lower), p.lower, p.upper)
     side, free = p.equalities.astype(weights.dtype), p.lower < p.upper
+    if len(free) >= MANY_ASSETS and not len(p.anchors):
+        free &= ~((p.lower >= 0) & _unpromising(p))
     signs = jnp.where(free, 0, jnp.sign(weights - p.anchors))
     return Guess(weights, jnp.zeros_like(side), free, signs, side)
+
+
+def _unpromising(p: Program) -> Array:
+    """With much common risk, few assets are held. Guessing the others saves some two steps."""
+    spread = p.size / p.curvature / len(p.gain)
+    slopes = p.gradient(spread, jnp.zeros_like(p.row_lower))
+    mean, square = jnp.stack([slopes, slopes**2]).mean(axis=1)
+    common = slopes > 10 * p.curvature * spread
+    return common & (slopes > mean - jnp.sqrt(square - mean**2) / 2)
 
 
 def guess_near(program: Program, weights: Array, multipliers: Array) -> Guess:
@@ -57,33 +69,32 @@ def guess_near(program: Program, weights: Array, multipliers: Array) -> Guess:
 
 def search(program: Program, guess: Guess, wanted: Array) -> tuple[Guess, Array]:
     """Correct ``guess`` until it is optimal or the steps run out; also says which happened."""
-    State = tuple[Guess, Array, Array, Array]
+    State = tuple[Guess, Array, Array]
 
     def unfinished(state: State) -> Array:
-        _, _, optimal, steps = state
+        _, optimal, steps = state
         return wanted & ~optimal & (steps < MAX_STEPS)
 
     def step(state: State) -> State:
-        guess, gradient, _, steps = state
-        return *_correct(program, _solve(program, guess, gradient)), steps + 1
+        return *_correct(program, _solve(program, state[0])), state[2] + 1
 
-    gradient = program.gradient(guess.weights, guess.multipliers)
-    start = guess, gradient, jnp.array(False), jnp.array(0)
-    guess, _, optimal, _ = while_loop(unfinished, step, start, (program, wanted))
-    return guess, optimal
+    start = guess, jnp.array(False), jnp.array(0)
+    return while_loop(unfinished, step, start, (program, wanted))[:2]
 
 
 def row_targets(program: Program, side: Array) -> Array:
     return jnp.where(side > 0, program.row_upper, jnp.where(side < 0, program.row_lower, 0))
 
 
-def _solve(program: Program, guess: Guess, gradient: Array) -> Guess:
+def _solve(program: Program, guess: Guess) -> Guess:
     """The optimum if the guess is right. Stepping from the last point also refines it."""
     p = program
     gap = row_targets(p, guess.side) - p.row_values(guess.weights, guess.signs)
     # Rounding must not read as a disagreement between rows that repeat each other.
     gap = jnp.where(jnp.abs(gap) <= p.row_noise(guess.weights) / 8, 0, gap)
-    force = -gradient - p.toll_slope(guess.multipliers, guess.signs)
+    force = -p.gradient(guess.weights, guess.multipliers) - p.toll_slope(
+        guess.multipliers, guess.signs
+    )
     rows = p.row_slopes(guess.signs)
     weights, multipliers = newton_step(p, rows, guess.free, guess.side != 0, force, gap)
     return guess._replace(
@@ -91,8 +102,8 @@ def _solve(program: Program, guess: Guess, gradient: Array) -> Guess:
     )
 
 
-def _correct(program: Program, solved: Guess) -> tuple[Guess, Array, Array]:
-    """The next guess, the gradient there, and whether it is optimal."""
+def _correct(program: Program, solved: Guess) -> tuple[Guess, Array]:
+    """The next guess, and whether it is optimal."""
     p = program
     holds = p.equalities | (solved.side * solved.multipliers > 0)
     multipliers = jnp.where(holds, solved.multipliers, 0)
@@ -110,27 +121,17 @@ def _correct(program: Program, solved: Guess) -> tuple[Guess, Array, Array]:
     weights = jnp.where(solved.free, stopped, solved.weights)
 
     # Assets are released on the evidence of the solved point, where the multipliers are exact.
-    evidence = p.gradient(solved.weights, solved.multipliers)
-    buy, sell = _pressures(p, weights, solved.multipliers, evidence, noise)
+    gradient = p.gradient(solved.weights, solved.multipliers)
+    buy, sell = _pressures(p, weights, solved.multipliers, gradient, noise)
     free = jnp.where(solved.free, False, buy | sell) | ~at_kink(p, weights, side)
     leaving = jnp.where(free, _sign(buy, sell, weights), 0)
     signs = jnp.where(weights == p.anchors, leaving, jnp.sign(weights - p.anchors))
 
-    guess, gradient = (
-        Guess(weights, multipliers, free, signs, side),
-        p.gradient(weights, multipliers),
-    )
-    return guess, gradient, is_optimal(p, guess, gradient, noise)
-
-
-def is_optimal(program: Program, guess: Guess, gradient: Array, noise: Array) -> Array:
-    """The optimality conditions, for weights within bounds and multipliers of the right sign."""
-    p = program
-    values, margin = p.row_values(guess.weights), p.row_noise(guess.weights)
-    feasible = (values <= p.row_upper + margin) & (values >= p.row_lower - margin)
-    tight = (guess.multipliers == 0) | (jnp.abs(values - row_targets(p, guess.side)) <= margin)
-    buy, sell = _pressures(p, guess.weights, guess.multipliers, gradient, noise)
-    return (feasible & tight).all() & (~buy & ~sell & jnp.isfinite(gradient + noise)).all()
+    # These are the optimality conditions, checked on the very numbers that are returned.
+    tight = (multipliers == 0) | (jnp.abs(values - row_targets(p, side)) <= margin)
+    rows_met = (broken == 0) & tight & (multipliers == solved.multipliers)
+    at_rest = (weights == solved.weights) & ~buy & ~sell & jnp.isfinite(gradient + noise)
+    return Guess(weights, multipliers, free, signs, side), rows_met.all() & at_rest.all()
 
 
 def signs_beside(program: Program, weights: Array) -> tuple[Array, Array]:

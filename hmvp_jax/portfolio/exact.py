@@ -60,7 +60,7 @@ def near(constant: Program, guess: Guess, refine: Array) -> Callable[[Program], 
     """
     basis = worth_keeping(choose_basis(constant, guess))
     free, active = basis.free, basis.side != 0
-    holders, signs = _holders(constant, guess.weights, basis)
+    holders, signs = worth_keeping(_holders(constant, guess.weights, basis))
 
     def step(rhs: tuple[Array, Array]) -> tuple[Array, Array]:
         # The rows take up the force on their pivots first, so that no large terms cancel.

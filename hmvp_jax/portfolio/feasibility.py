@@ -11,13 +11,12 @@ from hmvp_jax.portfolio.program import Program
 def well_posed(program: Program) -> Array:
     """Whether every number is in its range. Only limits may be infinite."""
     p = program
-    costs = jnp.append(p.ridge, p.tolls)
-    costs = costs if p.barrier is None else jnp.append(costs, p.barrier)
-    finite = jnp.concatenate([costs, p.gain, p.centre, p.anchors.ravel(), p.rows.ravel()])
-    lower, upper = jnp.append(p.lower, p.row_lower), jnp.append(p.upper, p.row_upper)
-    signs = (costs >= 0).all() & (p.objective_unit > 0)
-    limits = ((lower < jnp.inf) & (upper > -jnp.inf)).all()
-    return jnp.isfinite(finite).all() & jnp.isfinite(p.objective_unit) & signs & limits
+    costs = jnp.vstack([p.ridge, p.tolls])
+    finite = jnp.isfinite(jnp.vstack([costs, p.gain, p.centre, p.anchors, p.rows])).all(axis=0)
+    assets = finite & (costs >= 0).all(axis=0) & (p.lower < jnp.inf) & (p.upper > -jnp.inf)
+    rows = (p.row_lower < jnp.inf) & (p.row_upper > -jnp.inf)
+    units = (p.objective_unit > 0) & (p.objective_unit < jnp.inf)
+    return assets.all() & rows.all() & units
 
 
 def proves_infeasible(program: Program, direction: Array) -> Array:
@@ -36,8 +35,9 @@ def proves_infeasible(program: Program, direction: Array) -> Array:
     corners = jnp.clip(jnp.concatenate([ends, p.anchors]), p.lower, p.upper)
     distances = jnp.abs(corners - p.anchors[:, None])
     least = (mix * corners + (tolls[:, None, None] * distances).sum(axis=0)).min(axis=0)
-    noise = jnp.abs(least).sum() + jnp.abs(allowed).sum() + length * p.size
-    return ~escapes.any() & (least.sum() - allowed.sum() > noise * p.tolerance / 4)
+    least, share = jnp.where(escapes.any(axis=0), -jnp.inf, least), p.tolerance / 4
+    most = (allowed + share * jnp.abs(allowed)).sum() + share * length * p.size
+    return (least - share * jnp.abs(least)).sum() > most
 
 
 def plainly_infeasible(program: Program) -> Array:

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot
+from hmvp_jax.arrays import dot, worth_keeping
 from hmvp_jax.compat import while_loop
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.program import Program
+from hmvp_jax.portfolio.program import Program, standard_form
 from hmvp_jax.portfolio.result import Status, first_of
-from hmvp_jax.portfolio.search import Found
+from hmvp_jax.portfolio.search import Found, Solver
 
 MAX_STEPS = 80
 STRIDE = 16  # The most that t grows or shrinks by in a step, so that the last guess still helps.
@@ -38,7 +38,36 @@ class _Trial(NamedTuple):
     done: Array
 
 
-def miss(p: Program, mandate: Mandate, weights: Array, tolerance: Array) -> tuple[Array, Array]:
+def meet_goal(solver: Solver, plain: Program, mandate: Mandate) -> tuple[Program, Found, Array]:
+    """The program at the goal's tolerance, its solution, and whether the goal binds."""
+    constant, fixed = jax.lax.stop_gradient((plain, mandate))
+
+    def program_at(tolerance: Array) -> Program:
+        return standard_form(plain.covariance, mandate._replace(risk_aversion=1 / tolerance))
+
+    def constant_at(tolerance: Array) -> Program:
+        return standard_form(constant.covariance, fixed._replace(risk_aversion=1 / tolerance))
+
+    def solve(tolerance: Array, guess: Any) -> Found:
+        return solver.search(constant_at(tolerance), guess)
+
+    start = solver.method.first_guess(constant)
+    found, aim = worth_keeping(_take_aim(constant, fixed, solve, start))
+    optimum_of = solver.near(constant_at(aim.tolerance), found)
+
+    def condition(tolerance: Array) -> Array:
+        off, _ = _miss(plain, mandate, optimum_of(program_at(tolerance)).weights, tolerance)
+        return jnp.where(aim.binds, off, tolerance - aim.tolerance)
+
+    def divide(linear: Callable[[Array], Array], rhs: Array) -> Array:
+        slope = linear(jnp.ones_like(rhs))
+        return rhs / jnp.where(slope == 0, jnp.inf, slope)  # At a corner, t moves no weight.
+
+    tolerance = jax.lax.custom_root(condition, aim.tolerance, lambda _, t: t, divide)
+    return program_at(tolerance), found, aim.binds
+
+
+def _miss(p: Program, mandate: Mandate, weights: Array, tolerance: Array) -> tuple[Array, Array]:
     """Negative while the tolerance is too low for the goal; and the variance, to judge that by."""
     variance = p.variance(weights)
     if mandate.push is not None:
@@ -47,10 +76,10 @@ def miss(p: Program, mandate: Mandate, weights: Array, tolerance: Array) -> tupl
         return variance - mandate.max_volatility**2, variance
     # Against a benchmark, a bet has the same ratio at any size. The tilt chooses the largest.
     tilt = 1 + p.eps ** (2 / 3)
-    return tolerance * excess_return(p, mandate, weights) - tilt * variance, variance
+    return tolerance * _excess_return(p, mandate, weights) - tilt * variance, variance
 
 
-def excess_return(p: Program, mandate: Mandate, weights: Array) -> Array:
+def _excess_return(p: Program, mandate: Mandate, weights: Array) -> Array:
     """After costs, over the benchmark if there is one, and over the risk-free rate on the rest."""
     m = mandate
     assert m.expected_returns is not None
@@ -63,18 +92,18 @@ def excess_return(p: Program, mandate: Mandate, weights: Array) -> Array:
     return excess
 
 
-def first_tolerance(p: Program, mandate: Mandate) -> Array:
+def _first_tolerance(p: Program, mandate: Mandate) -> Array:
     """Where return and risk weigh about the same."""
     assert mandate.expected_returns is not None
     pull = jnp.abs(mandate.expected_returns).max(where=p.held, initial=0)
     return p.size * p.typical_variance / jnp.where(pull > 0, pull, 1)
 
 
-def take_aim(
+def _take_aim(
     p: Program, mandate: Mandate, solve: Callable[[Array, Any], Found], guess: Any
 ) -> tuple[Found, Aim]:
     """Find the goal's tolerance, where ``solve`` takes a tolerance and a guess."""
-    first, limited = first_tolerance(p, mandate), mandate.max_volatility is not None
+    first, limited = _first_tolerance(p, mandate), mandate.max_volatility is not None
     power = 2 if limited else 1
 
     def unfinished(now: _Trial) -> Array:
@@ -83,7 +112,7 @@ def take_aim(
     def step(last: _Trial) -> _Trial:
         t = last.following
         found = solve(t, last.found.guess)
-        off, variance = miss(p, mandate, found.guess.weights, t)
+        off, variance = _miss(p, mandate, found.guess.weights, t)
         low, high = bracket = jnp.where(jnp.stack([off < 0, off >= 0]), t, last.bracket)
         met = (jnp.abs(off) <= p.tolerance * variance) | (high - low <= 4 * p.eps * t)
         # Beyond these, either risk or return is lost in the rounding of the other.
@@ -111,16 +140,3 @@ def take_aim(
     last = while_loop(unfinished, step, start, (p, mandate))
     status = jnp.where(last.done, last.found.status, jnp.int32(Status.NOT_CONVERGED))
     return last.found._replace(status=status), last.aim
-
-
-def tolerance_near(aim: Aim, miss_at: Callable[[Array], Array]) -> Array:
-    """``aim.tolerance``, as a function of whatever ``miss_at`` reads."""
-
-    def condition(t: Array) -> Array:
-        return jnp.where(aim.binds, miss_at(t), t - aim.tolerance)
-
-    def divide(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        slope = linear(jnp.ones_like(rhs))
-        return rhs / jnp.where(slope == 0, jnp.inf, slope)  # At a corner, t moves no weight.
-
-    return jax.lax.custom_root(condition, aim.tolerance, lambda _, t: t, divide)

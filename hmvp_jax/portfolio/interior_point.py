@@ -77,7 +77,10 @@ def _step(boxed: Boxed, now: Iterate) -> Iterate:
     length = 1 / jnp.maximum(shrinking.max() / 0.99, 1)
     steps = moves, multipliers, distances, prices
     moved = [x + length * dx for x, dx in zip(now[:4], steps, strict=True)]
-    proofs = jax.vmap(proves_infeasible, (None, 0))(p, jnp.stack([multipliers, moved[1]]))
-    sound = jnp.isfinite(jnp.concatenate([x.ravel() for x in moved])).all()
-    following = Iterate._make([*moved, length, proofs.any()])
+    infeasible = now.infeasible
+    if len(p.rows) > 1:  # One row alone was checked at the start.
+        directions = jnp.stack([multipliers, moved[1]])
+        infeasible = jax.vmap(proves_infeasible, (None, 0))(p, directions).any()
+    sound = (length > 0) & jnp.isfinite(multipliers).all()
+    following = Iterate._make([*moved, length, infeasible])
     return jax.tree.map(lambda new, old: jnp.where(sound, new, old), following, now)

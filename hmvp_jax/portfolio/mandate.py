@@ -67,6 +67,8 @@ class Mandate(NamedTuple):
         valid = jnp.array(True)
         for limit in (self.max_gross, self.max_turnover, self.max_cash):
             valid &= limit is None or limit >= 0
+        if self.smoothing is not None:
+            valid &= (self.smoothing >= 0) & (self.smoothing < jnp.inf)
         if self.max_volatility is not None:
             valid &= (self.max_volatility > 0) & (self.max_volatility < jnp.inf)
         if self.has_goal and self.expected_returns is not None:

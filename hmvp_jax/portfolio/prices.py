@@ -3,13 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.portfolio.goals import Aim
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.program import Optimum, Program
 from hmvp_jax.portfolio.result import ShadowPrices
 
 
-def shadow_prices(p: Program, mandate: Mandate, optimum: Optimum, aim: Aim | None) -> ShadowPrices:
+def shadow_prices(
+    p: Program, mandate: Mandate, optimum: Optimum, binds: Array | None
+) -> ShadowPrices:
+    """``binds`` says whether a limit on volatility does."""
     unit = p.objective_unit
     if mandate.risk_free is not None:  # The objective is minus the Sharpe ratio.
         volatility = jnp.sqrt(p.variance(optimum.weights))
@@ -26,6 +28,6 @@ def shadow_prices(p: Program, mandate: Mandate, optimum: Optimum, aim: Aim | Non
         prices["max_cash"] = jnp.minimum(-prices["budget"], 0)
     if mandate.risk_free is not None:
         prices["budget"] += mandate.risk_free / volatility
-    if aim is not None and mandate.max_volatility is not None:
-        prices["max_volatility"] = jnp.where(aim.binds, -mandate.max_volatility * unit / p.scale, 0)
+    if binds is not None and mandate.max_volatility is not None:
+        prices["max_volatility"] = jnp.where(binds, -mandate.max_volatility * unit / p.scale, 0)
     return ShadowPrices(**prices)

@@ -7,7 +7,6 @@ Here x = w - centre, and dₖ = Σᵢ |wᵢ - anchorsₖᵢ|: turnover if the an
 exposure if it is zero. A limit on dₖ is a toll whose size is the row's multiplier.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -15,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot, is_float
+from hmvp_jax.arrays import dot, is_float, worth_keeping
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.portfolio.mandate import Mandate
 
@@ -142,13 +141,13 @@ def standard_form(covariance: Covariance, mandate: Mandate) -> Program:
     lower, upper = bound(m.lower, -jnp.inf, jnp.fmax), bound(m.upper, jnp.inf, jnp.fmin)
     row_lower, row_upper = row_lower / norms, row_upper / norms
     limits = jnp.append(lower, row_lower), jnp.append(upper, row_upper)
-    size = _typical_total(*limits, jnp.append(previous, centre))
+    size = _typical_total(*limits, jnp.maximum(jnp.abs(previous), jnp.abs(centre)))
 
     # The gradient is near the size of the weights, whether risk or return has the larger part.
     variances = covariance.diagonal()
-    typical = _typical_variance(jax.lax.stop_gradient(variances), held)
+    typical = worth_keeping(_typical_variance(jax.lax.stop_gradient(variances), held))
     scale = jnp.maximum(typical, (jnp.abs(gain) + toll).max() / aversion / size)
-    scale = jax.lax.stop_gradient(jnp.where(scale < jnp.inf, scale, typical))
+    scale = worth_keeping(jax.lax.stop_gradient(jnp.where(scale < jnp.inf, scale, typical)))
     unit = scale * aversion
     # Under s times this barrier, the objective is off by about s times one asset's part in it.
     own = variances * size**2 + (
@@ -199,14 +198,18 @@ def _rows(m: Mandate, returns: Array) -> tuple[Array, ...]:
 
 def _typical_variance(variances: Array, held: Array) -> Array:
     """A geometric mean, which assets with next to no risk must not drag down."""
-    logs, risky = jnp.log(variances), held & (variances > 0)
-    least = logs.mean(where=risky) + math.log(jnp.finfo(variances.dtype).eps) / 2
-    return jnp.exp(logs.mean(where=risky & (logs > least)))
+
+    def mean_above(least: Array | float) -> Array:
+        counted = held & (variances > least)
+        total, count = jnp.where(counted, jnp.stack([logs, jnp.ones_like(logs)]), 0).sum(axis=1)
+        return jnp.exp(total / count)
+
+    logs = jnp.log(variances)
+    return mean_above(mean_above(0) * jnp.finfo(variances.dtype).eps ** 0.5)
 
 
 def _typical_total(lower: Array, upper: Array, holdings: Array) -> Array:
     """The most that a limit or a holding forces. If all allow 0: the nearest limit, or 1."""
-    forced = jnp.abs(jnp.append(jnp.clip(0, lower, upper), holdings)).max()
-    limits = jnp.abs(jnp.append(lower, upper))
-    nearest = jnp.where(limits > 0, limits, jnp.inf).min()
+    forced = jnp.maximum(jnp.abs(jnp.clip(0, lower, upper)).max(), holdings.max())
+    nearest = jnp.minimum(*(jnp.where(x == 0, jnp.inf, jnp.abs(x)) for x in (lower, upper))).min()
     return jnp.where(forced > 0, forced, jnp.where(nearest < jnp.inf, nearest, 1))

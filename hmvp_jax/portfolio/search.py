@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hmvp_jax.arrays import worth_keeping
 from hmvp_jax.compat import while_loop
 from hmvp_jax.portfolio import active_set, exact, smoothed
 from hmvp_jax.portfolio.program import Optimum, Program
@@ -35,14 +36,33 @@ class Found(NamedTuple):
     steady: Array  # Whether the weights stayed put when they were nudged.
 
 
-def search(method: Method, program: Program, guess: Any, wanted: Array, doubtful: Array) -> Found:
+class Solver(NamedTuple):
+    """A method, and what is known about the problem before it starts."""
+
+    method: Method
+    wanted: Array  # False if the problem was refused.
+    definite: Array
+    doubtful: Array  # The covariance is singular, or nearly.
+
+    def search(self, constant: Program, guess: Any) -> Found:
+        return worth_keeping(_search(self, constant.damped_for(self.definite), guess))
+
+    def near(self, constant: Program, found: Found) -> Callable[[Program], Optimum]:
+        """The optimum as a differentiable function of the program, at ``constant``."""
+        # A failure's last guess may not be finite, and would leak into a masked gradient.
+        solved = found.status == Status.OK
+        guess = jax.tree.map(lambda x: jnp.where(solved, x, jnp.zeros_like(x)), found.guess)
+        return self.method.near(constant.damped_for(self.definite), guess, self.doubtful)
+
+
+def _search(solver: Solver, p: Program, guess: Any) -> Found:
     """Solve, and then check a suspect solution by solving again with other gains.
 
-    If the covariance is ``doubtful``, the gains are nudged. Weights that the limits settle hardly
+    If the covariance is doubtful, the gains are nudged. Weights that the limits settle hardly
     move; if others are as good, they slide along to those. If the weights are huge, their rounding
     could hide a conflict among the limits, so the limits must also be met with no gains at all.
     """
-    p, trials = program, jnp.arange(NUDGES + 3)
+    (method, wanted, _, doubtful), trials = solver, jnp.arange(NUDGES + 3)
     # Any numbers do that no combination of assets is likely to cancel.
     patterns = np.random.default_rng(0).uniform(-1, 1, (NUDGES // 2, len(p.gain)))
     nudges = jnp.asarray(np.pad(np.vstack([patterns, -patterns]), ((1, 1), (0, 0))), p.gain.dtype)
