@@ -281,3 +281,32 @@ def test_only_a_terminal_is_told_of_compiling():
     os.close(ours)
     os.close(theirs)
     assert "Compiling" not in run("allocate two.csv --long-only").stderr
+
+
+def test_mandates_on_the_command_line():
+    cov, means = MARKET.returns.cov(), MARKET.returns.mean()
+    cov.to_csv("cov.csv")
+    means.to_csv("means.csv")
+    (held := pd.Series(1 / 12, NAMES)).to_csv("held.csv")
+    (index := pd.Series(0.25, NAMES[:4])).to_csv("index.csv")
+    flags = (
+        "--benchmark index.csv --previous held.csv --max-turnover 0.5 --max-gross 1 --max-cash 0.1"
+    )
+    result = json.loads(run(f"allocate cov.csv {flags} --json").stdout)
+    limits = {"previous": held, "max_turnover": 0.5, "max_gross": 1.0, "max_cash": 0.1}
+    expected = hmvp.min_variance(cov, benchmark=index.reindex(NAMES, fill_value=0), **limits)
+    found = pd.Series(result["weights"])
+    assert np.allclose(found, expected.weights)
+    assert result["tracking_error"] ** 2 == pytest.approx(float(expected.variance))
+    assert result["variance"] == pytest.approx(found @ cov @ found)
+    assert "needs --previous" in run("allocate cov.csv --max-turnover 0.1", 1).stderr
+    index.rename({NAMES[0]: "Stranger"}).to_csv("index.csv")
+    assert "Stranger" in run("allocate cov.csv --benchmark index.csv", 1).stderr
+
+    goal = "cov.csv --frequency daily --long-only --expected-returns means.csv"
+    best = hmvp.max_sharpe(cov, means, 1e-4, lower=0.0).weights
+    assert np.allclose(weights(f"{goal} --max-sharpe --risk-free 1e-4"), best)
+    least = (252 * hmvp.min_variance(cov, lower=0.0).variance) ** 0.5
+    capped = json.loads(run(f"allocate {goal} --max-volatility {1.1 * least} --json").stdout)
+    assert capped["volatility"] == pytest.approx(1.1 * float(least))
+    assert f"{least:.6g} up, a year" in run(f"allocate {goal} --max-volatility 0.01", 1).stderr

@@ -139,7 +139,9 @@ def test_shadow_prices_are_the_slopes_of_the_optimal_variance():
         given["linear"] = hmvp.group_limits(groups, upper=given["linear"])
         return hmvp.mean_variance(matrix, returns, **given)
 
-    for name, prices in solve().shadow_prices._asdict().items():
+    base = solve()
+    for name in limits:
+        prices = getattr(base.shadow_prices, name)
         direction = rng.normal(size=np.shape(prices))
         slope = finite_difference(
             lambda x, n=name: solve(**{n: x}).variance, limits[name], direction

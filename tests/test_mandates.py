@@ -1,10 +1,8 @@
 """Benchmarks, limits on gross exposure, turnover and cash, and the goals that search for γ."""
 
-import pickle
 from itertools import combinations
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -189,12 +187,3 @@ def test_backtest_and_estimator_keep_the_limits():
     assert tracking["equal_weight"] < 1e-15 < tracking["sample"]
     fitted = HMVP(**limits | {"max_turnover": 0.09}, previous=even).fit(RETURNS).weights_
     assert np.isclose((fitted - even).abs().sum(), 0.09)
-
-
-def test_shadow_prices_still_unpack_as_five():
-    portfolio = hmvp.min_variance(DIAGONAL, max_gross=1.0)
-    budget, *others = prices = pickle.loads(pickle.dumps(portfolio)).shadow_prices
-    assert (budget, others) == (prices.budget, [None] * 4)
-    assert jax.tree.map(jnp.ones_like, prices).max_gross == 1
-    assert prices._replace(budget=0).max_gross is not None
-    assert prices.max_cash is None

@@ -45,20 +45,20 @@ def fit_factors(returns: Array, shrinkage: Shrinkage, capacity: int) -> FactorFi
     returns = jnp.where(observed, returns, 0)
     n_assets = jnp.maximum((~excluded).sum(), 1).astype(returns.dtype)
 
-    weights, ages, n_periods = _period_weights(returns, observed, settings)
-    standardised, volatilities = _standardise(returns, observed * weights[:, None])
+    weights, ages, n_periods = period_weights(returns, observed, settings)
+    standardised, volatilities = standardise(returns, observed * weights[:, None])
     series = standardised * jnp.sqrt(weights)[:, None]
     eigenvalues, factors = principal_components(series, capacity)
-    loadings = _regress(
+    loadings = regress(
         series, observed, factors, n_assets / n_periods / jnp.maximum(eigenvalues, 1e-6)
     )
 
     # A factor's variance goes sin² to the loadings and cos² to the residuals, so none is lost.
-    presence = _presence(eigenvalues, n_assets, n_periods, settings)
+    presence = presence_of(eigenvalues, n_assets, n_periods, settings)
     angles = jnp.pi / 2 * presence
     residuals = jnp.where(observed, series - dot(factors * (1 - jnp.cos(angles)), loadings.T), 0)
     recency = jnp.exp(-settings.variance_decay * ages)
-    shares = dot(recency, residuals**2) / _or_one(
+    shares = dot(recency, residuals**2) / or_one(
         dot(recency * weights, observed.astype(ages.dtype))
     )
     # Fitting the factors uses up more of a short history than of a full one.
@@ -75,34 +75,34 @@ def fit_factors(returns: Array, shrinkage: Shrinkage, capacity: int) -> FactorFi
     return FactorFit(
         _shrink_loadings(loadings, ~excluded, settings),
         _shrink_variances(variances, ~excluded, settings),
-        (residuals / jnp.sqrt(_or_one((residuals**2).sum(axis=0)))).T,
+        (residuals / jnp.sqrt(or_one((residuals**2).sum(axis=0)))).T,
         excluded,
         jnp.sqrt(jnp.log(jnp.maximum(n_assets, 2)) / n_periods),
     )
 
 
-def _period_weights(returns: Array, observed: Array, settings: Shrinkage) -> tuple[Array, ...]:
+def period_weights(returns: Array, observed: Array, settings: Shrinkage) -> tuple[Array, ...]:
     """Weights that sum to 1, each period's age as a share of the window, and an effective count."""
     present = observed.any(axis=1).astype(returns.dtype)
-    ages = 1 - jnp.cumsum(present) / _or_one(present.sum())
+    ages = 1 - jnp.cumsum(present) / or_one(present.sum())
     by_age = present * jnp.exp(-settings.decay * ages)
-    standardised, _ = _standardise(returns, observed.astype(returns.dtype))
-    turbulence = (standardised**2).sum(axis=1) / _or_one(observed.sum(axis=1))
+    standardised, _ = standardise(returns, observed.astype(returns.dtype))
+    turbulence = (standardised**2).sum(axis=1) / or_one(observed.sum(axis=1))
     weights = by_age * (turbulence + 0.1) ** -settings.damping
     # The tiny floor keeps the square root's derivative finite for periods with no data.
-    shares = weights / _or_one(weights.sum()) + 1e-20
-    return shares, ages, _or_one(by_age.sum() ** 2) / _or_one((by_age**2).sum())
+    shares = weights / or_one(weights.sum()) + 1e-20
+    return shares, ages, or_one(by_age.sum() ** 2) / or_one((by_age**2).sum())
 
 
-def _standardise(returns: Array, weights: Array) -> tuple[Array, Array]:
+def standardise(returns: Array, weights: Array) -> tuple[Array, Array]:
     """Each asset by the mean and volatility of the periods it has. Other periods give 0."""
-    weights = weights / _or_one(weights.sum(axis=0))
+    weights = weights / or_one(weights.sum(axis=0))
     centred = jnp.where(weights > 0, returns - (weights * returns).sum(axis=0), 0)
-    volatilities = jnp.sqrt(_or_one((weights * centred**2).sum(axis=0)))
+    volatilities = jnp.sqrt(or_one((weights * centred**2).sum(axis=0)))
     return centred / volatilities, volatilities
 
 
-def _regress(series: Array, observed: Array, factors: Array, caution: Array) -> Array:
+def regress(series: Array, observed: Array, factors: Array, caution: Array) -> Array:
     """Each asset's loadings from the periods it has, so a gap is never read as a calm day.
 
     A ridge that grows with the gaps steadies short histories, and vanishes for full ones.
@@ -116,7 +116,9 @@ def _regress(series: Array, observed: Array, factors: Array, caution: Array) -> 
     return jnp.linalg.solve(normal, dot(series.T, factors)[:, :, None])[:, :, 0]
 
 
-def _presence(eigenvalues: Array, n_assets: Array, n_periods: Array, settings: Shrinkage) -> Array:
+def presence_of(
+    eigenvalues: Array, n_assets: Array, n_periods: Array, settings: Shrinkage
+) -> Array:
     """From 0 below the Marchenko-Pastur edge to 1 above it. The first factor always counts."""
     unexplained = jnp.maximum(1 - eigenvalues[:1] / n_assets, 1e-3)
     edge = settings.factor_threshold * unexplained * (1 + jnp.sqrt(n_assets / n_periods)) ** 2
@@ -138,6 +140,6 @@ def _shrink_variances(variances: Array, usable: Array, settings: Shrinkage) -> A
     return jnp.where(usable, shrunk, placeholder)
 
 
-def _or_one(total: Array) -> Array:
+def or_one(total: Array) -> Array:
     """A divisor that is safe, in its derivative too, where there is nothing to divide."""
     return jnp.where(total == 0, 1, total)

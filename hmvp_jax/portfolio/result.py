@@ -1,8 +1,7 @@
 """What a solve returns."""
 
-import inspect
 from enum import IntEnum
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,54 +51,22 @@ _MESSAGES = {
 }
 
 
-class _PricesInOrder(NamedTuple):
+class ShadowPrices(NamedTuple):
+    """The derivative of the optimal objective in each limit; None for limits not given.
+
+    A limit that does not bind has price 0. ``linear`` has a price per row, for whichever of
+    its two limits binds.
+    """
+
     budget: Array
     lower: Array | None = None
     upper: Array | None = None
     linear: Array | None = None
     target_return: Array | None = None
-
-
-_BY_NAME_ONLY = "max_gross", "max_turnover", "max_cash", "max_volatility"
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class ShadowPrices(_PricesInOrder):
-    """The derivative of the optimal objective in each limit; None for limits not given.
-
-    A limit that does not bind has price 0. ``linear`` has a price per row, for whichever of
-    its two limits binds. It unpacks as a tuple of five, so the ``max_`` prices go by name only.
-    """
-
     max_gross: Array | None = None
     max_turnover: Array | None = None
     max_cash: Array | None = None
     max_volatility: Array | None = None
-
-    def __new__(cls, *values: Any, **named: Any) -> Self:
-        others = {name: named.pop(name, None) for name in _BY_NAME_ONLY}
-        prices = super().__new__(cls, *values, **named)
-        vars(prices).update(others)
-        return prices
-
-    __signature__ = inspect.signature(_PricesInOrder)
-
-    def _asdict(self) -> dict[str, Any]:
-        return super()._asdict() | {k: v for k, v in vars(self).items() if v is not None}
-
-    def _replace(self, **changes: Any) -> Self:
-        return type(self)(**self._asdict() | changes)
-
-    def __repr__(self) -> str:
-        return f"ShadowPrices({', '.join(f'{k}={v!r}' for k, v in self._asdict().items())})"
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
-        prices = self._asdict()
-        return [(jax.tree_util.GetAttrKey(k), v) for k, v in prices.items()], tuple(prices)
-
-    @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], prices: Any) -> Self:
-        return cls(**dict(zip(names, prices, strict=True)))
 
 
 class Solution(NamedTuple):
