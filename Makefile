@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark results
+.PHONY: demo test lint benchmark results pretrained
 
 demo: $(VENV)/.installed
 	$(BIN)/hmvp demo
@@ -15,12 +15,16 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/private_names.py
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python benchmarks/speed.py
 
 results: $(VENV)/.installed
 	$(BIN)/python benchmarks/results.py
+
+pretrained: $(VENV)/.installed
+	$(BIN)/python training/pretrain.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,23 +1,28 @@
-"""Out-of-sample risk on three real universes. Rewrites the tables of docs/results.md."""
+"""Out-of-sample risk on three real universes. Rewrites the tables of docs/results.md.
+
+Give the name of a job, of a mandate or both to run only those.
+"""
 
 import sys
-import time
 import warnings
+from collections.abc import Callable
 
 import jax
 import numpy as np
 import pandas as pd
 from common import machine, publish, read_universe, table
+from timing import Entrant, race
 
 import hmvp_jax as hmvp
 
-UNIVERSES = {  # The file, its first period, the window and the holding period.
-    "S&P 471": ("sp500_2015_2020_prices.csv.gz", None, 252, 21),
-    "FTSE 64": ("ftse100_dataset.csv.gz", None, 252, 63),
-    "49 industries": ("49_Industry_Portfolios.CSV", "1969-07", 60, 12),
+UNIVERSES = {  # The file, its first period of testing, the window and the holding period.
+    "S&P 471": ("sp500_2015_2020_prices.csv.gz", "2008-04", 252, 21),
+    "FTSE 64": ("ftse100_dataset.csv.gz", "2008-04", 252, 63),
+    "49 industries": ("49_Industry_Portfolios.CSV", "2008-04", 60, 12),
 }
 MANDATES = {"unconstrained": {}, "long-only": {"lower": 0.0}}
-STAGES = 4  # The test periods are cut in four. Each of the last three gets its own training.
+STRATEGIES = ["pretrained", "hmvp", "adaptive", "factors_diagonal", "qis", "single_index"]
+STRATEGIES += ["ledoit_wolf", "sample", "hrp", "equal_weight"]
 RESAMPLES = 2000
 
 
@@ -48,74 +53,124 @@ def ratio_row(label: str, returns: dict[str, pd.DataFrame], ours: str, other: st
     ]
 
 
-def walk_with_training(returns: pd.DataFrame, window: int, horizon: int) -> tuple[dict, float]:
-    """The learned and the default backtests of each stage, and the longest training's seconds."""
-    rebalances = np.arange(window, len(returns), horizon)
-    starts = [stage[0] for stage in np.array_split(rebalances, STAGES)][1:]
-    stages, longest = {mandate: [] for mandate in MANDATES}, 0.0
-    for start, stop in zip(starts, [*starts[1:], None], strict=True):
-        began = time.perf_counter()
-        shrinkage = hmvp.learn_shrinkage(returns.iloc[:start], window, horizon, seed=0)
-        longest = max(longest, time.perf_counter() - began)
-        print(f"  before {returns.index[start]:%Y-%m}: {np.round(shrinkage, 2)}", flush=True)
-        for mandate, bounds in MANDATES.items():
-            options = {"strategies": ["learned", "hmvp"], "shrinkage": shrinkage, "drift": False}
-            later = returns.iloc[start - window : stop]
-            stages[mandate].append(hmvp.backtest(later, window, horizon, **options, **bounds))
-    return stages, longest
+def ratio_of(label: str, tests: dict, figure: Callable[[pd.DataFrame], float]) -> list[str]:
+    ratios = np.array([figure(test.summary) for test in tests.values()])
+    return [label, *(f"{ratio:.3f}" for ratio in [*ratios, np.exp(np.log(ratios).mean())])]
 
 
-def main() -> None:
+def turnover_row(tests: dict, ours: str, other: str) -> list[str]:
+    return ratio_of(
+        f"Turnover over `{other}`'s", tests, lambda s: s.turnover[ours] / s.turnover[other]
+    )
+
+
+def volatility_rows(tests: dict, ours: str, others: dict[str, str]) -> list[list[str]]:
+    earned = {name: test.returns for name, test in tests.items()}
+    return [ratio_row(f"Over {label}", earned, ours, other) for other, label in others.items()]
+
+
+def walk(data: dict[str, pd.DataFrame], **options: object) -> dict:
+    return {
+        name: hmvp.backtest(returns, *UNIVERSES[name][2:], drift=False, **options)
+        for name, returns in data.items()
+    }
+
+
+def levels(tests: dict) -> str:
+    rows = [
+        [f"`{strategy}`"]
+        + [
+            "singular"
+            if (f := test.summary.loc[strategy]).failures
+            else f"{f.volatility:.2%}, {f.turnover:.2f}"
+            for test in tests.values()
+        ]
+        for strategy in STRATEGIES
+    ]
+    return table(["Volatility, turnover", *UNIVERSES], rows)
+
+
+def without_edges(returns: pd.DataFrame, window: int, horizon: int, bounds: dict) -> np.ndarray:
+    """What the pretrained model earns with only the diagonal of its residual."""
+    values, earned, anywhere = returns.to_numpy(), [], hmvp.place_assets(returns[:window])
+    for start in range(window, len(values), horizon):
+        past = values[start - window : start]
+        cov = hmvp.estimate_covariance(past, shrinkage="pretrained", placement=anywhere)
+        plain = hmvp.FactorCovariance(cov.loadings, cov.residual.diagonal())
+        weights = np.asarray(hmvp.min_variance(plain, **bounds).weights)
+        earned.append(np.nan_to_num(values[start : start + horizon]) @ weights)
+    return np.concatenate(earned)
+
+
+def comparisons(data: dict[str, pd.DataFrame], mandate: str) -> None:
+    tests = walk(data, strategies=STRATEGIES, **MANDATES[mandate])
+    for name, test in tests.items():
+        test.returns["no_edges"] = without_edges(
+            data[name], *UNIVERSES[name][2:], MANDATES[mandate]
+        )
+    names = {name: f"`{name}`" for name in STRATEGIES}
+
+    def against(ours: str, *others: str, **described: str) -> list[list[str]]:
+        return volatility_rows(tests, ours, {name: names[name] for name in others} | described)
+
+    sections = {
+        "pretrained": [
+            *against("pretrained", "hmvp", "qis", "single_index", no_edges="itself, without edges"),
+            turnover_row(tests, "pretrained", "qis"),
+            turnover_row(tests, "pretrained", "hmvp"),
+        ],
+        "hmvp": against("hmvp", "qis", "single_index", "ledoit_wolf", "factors_diagonal"),
+        "adaptive": [*against("adaptive", "hmvp"), turnover_row(tests, "adaptive", "hmvp")],
+    }
+    publish("results.md", f"levels {mandate}", levels(tests))
+    for ours, rows in sections.items():
+        headings = [f"`{ours}`, {mandate}", *UNIVERSES, "Geometric mean"]
+        publish("results.md", f"{ours} {mandate}", table(headings, rows))
+
+
+def forecasts(data: dict[str, pd.DataFrame], mandate: str) -> None:
+    strategies = ["hmvp", "pretrained"]
+    tests = walk(data, strategies=strategies, cross_validate=True, **MANDATES[mandate])
+    rows = [
+        ratio_of(f"`{name}`: {label}", tests, lambda s, n=name, c=column: s.volatility[n] / s[c][n])
+        for name in strategies
+        for column, label in (
+            ("validated_volatility", "forecast"),
+            ("forecast_volatility", "own figure"),
+        )
+    ]
+    headings = [f"Realised over, {mandate}", *UNIVERSES, "Geometric mean"]
+    publish("results.md", f"forecasts {mandate}", table(headings, rows))
+
+
+def placing(data: dict[str, pd.DataFrame], _: str) -> None:
+    before, now = data["S&P 471"][-273:-21], data["S&P 471"][-252:]
+    previous = hmvp.place_assets(before)
+    entrants = {
+        "afresh": Entrant(lambda: hmvp.place_assets(now).nodes),
+        "adapted": Entrant(lambda: hmvp.place_assets(now, previous=previous).nodes),
+    }
+    times, moved = race(entrants, 5), (entrants["adapted"].run() != previous.nodes).sum()
+    text = (
+        f"In the last month of the S&P set, {moved} of 471 assets move. Adapting takes "
+        f"{times['adapted'] / times['afresh']:.2f} of the time of placing them anew. "
+    )
+    publish("results.md", "machine", text + machine("jax", "optax"))
+
+
+def main(wanted: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", hmvp.HmvpWarning)
-    data = {name: read_universe(file) for name, (file, *_) in UNIVERSES.items()}
-    if any(returns is None for returns in data.values()):
-        sys.exit("Set HMVP_DATA to the reference data folder; docs/results.md describes it.")
-    data = {name: data[name].loc[first:] for name, (_, first, *_) in UNIVERSES.items()}
-    seconds = {}
-
-    for mandate, bounds in MANDATES.items():
-        tests = {}
-        for name, (*_, window, horizon) in UNIVERSES.items():
-            began = time.perf_counter()
-            tests[name] = hmvp.backtest(data[name], window, horizon, drift=False, **bounds)
-            seconds[mandate, name] = time.perf_counter() - began
-        earned = {name: test.returns for name, test in tests.items()}
-        rows = []
-        for strategy in next(iter(tests.values())).summary.index:
-            figures = [test.summary.loc[strategy] for test in tests.values()]
-            cells = [
-                f"{f.volatility:.2%}, {f.turnover:.2f}" if not f.failures else "singular"
-                for f in figures
-            ]
-            rows.append([f"`{strategy}`", *cells])
-        baselines = ["ledoit_wolf", "qis", "factors_diagonal"]
-        ratios = [ratio_row(f"`{other}`", earned, "hmvp", other) for other in baselines]
-        levels = table(["Volatility, turnover", *UNIVERSES], rows)
-        relative = table(["`hmvp` over", *UNIVERSES, "Geometric mean"], ratios)
-        publish("results.md", mandate, f"{levels}\n\n{relative}")
-
-    trained = {name: walk_with_training(data[name], *UNIVERSES[name][2:]) for name in UNIVERSES}
-    rows = []
-    for mandate in MANDATES:
-        stages = {name: trained[name][0][mandate] for name in UNIVERSES}
-        earned = {name: pd.concat(test.returns for test in tests) for name, tests in stages.items()}
-        rows.append(ratio_row(f"Volatility, {mandate}", earned, "learned", "hmvp"))
-        turnovers = [sum(test.summary.turnover for test in tests) for tests in stages.values()]
-        ratios = np.array([turnover["learned"] / turnover["hmvp"] for turnover in turnovers])
-        cells = [f"{ratio:.2f}" for ratio in [*ratios, np.exp(np.log(ratios).mean())]]
-        rows.append([f"Turnover, {mandate}", *cells])
-    publish(
-        "results.md", "learned", table(["Learned over default", *UNIVERSES, "Geometric mean"], rows)
-    )
-    publish(
-        "results.md",
-        "machine",
-        f"On the S&P set, the unconstrained backtest of all seven strategies took "
-        f"{seconds['unconstrained', 'S&P 471']:.0f} s and the longest training "
-        f"{trained['S&P 471'][1]:.0f} s, compilation included. {machine('jax', 'optax')}",
-    )
+    data = {}
+    for name, (file, first, window, _) in UNIVERSES.items():
+        if (returns := read_universe(file)) is None:
+            sys.exit("Set HMVP_DATA to the reference data folder; docs/results.md describes it.")
+        data[name] = returns[max(returns.index.searchsorted(first) - window, 0) :]
+    jobs = [(job, mandate) for mandate in MANDATES for job in (comparisons, forecasts)]
+    for job, mandate in [*jobs, (placing, "")]:
+        if {job.__name__, mandate} >= set(wanted):
+            job(data, mandate)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Can your own network learn a covariance through the long-only solver? On simulated returns."""
+"""Can your own network learn a covariance through the long-only solver? On 15 real stocks."""
 
 import equinox as eqx
 import jax
@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
+from skfolio.datasets import load_sp500_dataset
 
 import hmvp_jax as hmvp
 
-hierarchy = hmvp.Hierarchy("sierpinski", level=1)
-returns = 100 * hmvp.simulate_market(assets=6, periods=6000).returns.to_numpy()
+hierarchy = hmvp.Hierarchy("sierpinski", level=2)
+returns = 100 * load_sp500_dataset().pct_change().to_numpy()[-6000:, :15]  # From 1999 to 2022.
 episodes = np.stack([returns[start : start + 140] for start in range(0, 5860, 10)])
 training, held_out = episodes[:400], episodes[414:]  # The gap keeps their periods apart.
 
@@ -24,34 +25,35 @@ def covariance(network, past):
         market @ past / (market @ market),
     ]
     log_variance, loading, tie = jax.vmap(network)(jnp.column_stack(statistics)).T
-    # A node has four edges at most, so correlations below 1/4 keep the matrix positive definite.
-    reach = 0.49 * jnp.tanh(tie) * jnp.exp(log_variance / 2)
-    residual = hmvp.HierarchicalCovariance.from_entries(
-        hierarchy, jnp.exp(log_variance), reach[hierarchy.edges].prod(axis=1)
-    )
+    ties = tie[hierarchy.edges].prod(axis=1)
+    residual = hmvp.HierarchicalCovariance.from_parameters(hierarchy, log_variance, ties)
     return hmvp.FactorCovariance(loading[:, None], residual)
 
 
-def realised_variance(network, episodes):
+def realised_variance(network, episodes, smoothing=None):
     covs = jax.vmap(lambda past: covariance(network, past))(episodes[:, :120])
-    weights = hmvp.min_variance_batch(covs, lower=0.0).weights
+    weights = hmvp.min_variance_batch(covs, lower=0.0, smoothing=smoothing).weights
     return jnp.mean(jnp.einsum("eta,ea->et", episodes[:, 120:], weights) ** 2)
 
 
-network = eqx.nn.MLP(3, 3, width_size=16, depth=1, key=jax.random.key(0))
-optimiser = optax.adam(0.02)
-state = optimiser.init(eqx.filter(network, eqx.is_array))
+def train(smoothing):
+    """The held-out loss at each step, which is always that of the exact weights."""
+    network = eqx.nn.MLP(3, 3, width_size=16, depth=1, key=jax.random.key(0))
+    optimiser, rng = optax.adam(0.02), np.random.default_rng(0)
+    state = optimiser.init(eqx.filter(network, eqx.is_array))
+    for _ in range(40):
+        yield loss_and_gradient(network, held_out, None)[0]
+        _, gradient = loss_and_gradient(network, rng.choice(training, len(held_out)), smoothing)
+        updates, state = optimiser.update(gradient, state)
+        network = eqx.apply_updates(network, updates)
+
+
 loss_and_gradient = eqx.filter_jit(eqx.filter_value_and_grad(realised_variance))
-
-rng, losses = np.random.default_rng(0), []
-for _ in range(40):
-    losses.append(loss_and_gradient(network, held_out)[0])
-    _, gradient = loss_and_gradient(network, rng.choice(training, len(held_out)))
-    updates, state = optimiser.update(gradient, state)
-    network = eqx.apply_updates(network, updates)
-assert losses[-1] < losses[0]
-
-plt.plot(losses, label="Network")
+for name, smoothing in {"Exact gradients": None, "With smoothing": 0.01}.items():
+    losses = np.array(list(train(smoothing)))
+    assert losses[-1] < losses[0]
+    print(f"{name}: held-out variance from {losses[0]:.3f} to {losses[-1]:.3f}")
+    plt.plot(losses, label=name)
 plt.axhline((held_out[:, 120:].mean(axis=2) ** 2).mean(), color="grey", label="Equal weight")
 plt.gca().set(xlabel="Step", ylabel="Realised variance on held-out periods, %²")
 plt.legend()

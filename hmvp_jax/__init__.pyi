@@ -10,10 +10,10 @@ from .door.analyses import stress_test as stress_test
 from .door.analyses import weight_response as weight_response
 from .door.covariances import FactorCovariance as FactorCovariance
 from .door.estimators import estimate_covariance as estimate_covariance
-from .door.estimators import learn_shrinkage as learn_shrinkage
 from .door.estimators import place_assets as place_assets
 from .door.fits import fit_hierarchy as fit_hierarchy
 from .door.fits import select_basket as select_basket
+from .door.forecasts import forecast_volatility as forecast_volatility
 from .door.linear import LinearConstraints as LinearConstraints
 from .door.linear import group_limits as group_limits
 from .door.on_graphs import HierarchicalCovariance as HierarchicalCovariance
@@ -26,6 +26,7 @@ from .door.optimisers import min_variance as min_variance
 from .door.optimisers import min_variance_batch as min_variance_batch
 from .door.pattern import Pattern as Pattern
 from .door.results import Portfolio as Portfolio
+from .door.training import learn_shrinkage as learn_shrinkage
 from .errors import HmvpError as HmvpError
 from .errors import HmvpWarning as HmvpWarning
 from .errors import InfeasibleError as InfeasibleError

@@ -6,9 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
 
 # GPUs round float32 matrix products to a few digits unless told not to.
 EXACT = jax.lax.Precision.HIGHEST

@@ -14,8 +14,8 @@ from hmvp_jax.door.labels import Axes, meaningful
 from hmvp_jax.door.mandates import Constraints
 from hmvp_jax.door.optimisers import min_variance
 from hmvp_jax.door.tables import Table, as_pandas, numbers_of
+from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.estimation.screening import MIN_PERIODS
-from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.graphs.family import Family
 
 try:
@@ -55,7 +55,7 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         max_gross: float | None = None,
         max_turnover: float | None = None,
         max_cash: float | None = None,
-        shrinkage: Shrinkage | None = None,
+        shrinkage: Settings | str | None = None,
         family: Family | str = "sierpinski",
         max_factors: int | None = None,
     ) -> None:

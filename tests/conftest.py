@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -17,6 +18,10 @@ def pytest_configure(config):
     if jax.__version_info__ < (0, 11):  # Later releases abort on this flag.
         os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
     jax.config.update("jax_disable_most_optimizations", True)
+    # Tracing makes millions of objects, and lowering would record where each came from.
+    gc.set_threshold(200_000, 50, 100)
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     cache = tempfile.TemporaryDirectory()
     config.add_cleanup(cache.cleanup)
     os.environ["XDG_CACHE_HOME"] = cache.name

@@ -166,7 +166,9 @@ def test_backtest_reports_every_strategy():
         ("absent.csv", "absent.csv: cannot read"),
         ("two.csv --input prices", "covariance matrix"),
         ("two.csv --max-weight 0.3", "sum to 0.6"),
-        ("two.csv --previous other.csv", "lacks B and names unknown C"),
+        ("two.csv --benchmark other.csv", "holds C, which the universe lacks"),
+        ("prices.csv --previous other.csv", "has none of the assets"),
+        ("prices.csv --value 100", "goes with --trades"),
         ("two.csv --proportional-cost 1", "--previous"),
         ("two.csv --target-return 1", "--expected-returns"),
         ("two.csv --max-sector 0.5", "--sectors"),
@@ -310,3 +312,14 @@ def test_mandates_on_the_command_line():
     capped = json.loads(run(f"allocate {goal} --max-volatility {1.1 * least} --json").stdout)
     assert capped["volatility"] == pytest.approx(1.1 * float(least))
     assert f"{least:.6g} up, a year" in run(f"allocate {goal} --max-volatility 0.01", 1).stderr
+
+
+def test_the_forecast_stands_beside_the_models_own_figure():
+    line = "allocate prices.csv --window 120 --model pretrained"
+    result, recent = json.loads(run(f"{line} --json").stdout), MARKET.returns[-120:]
+    own = hmvp.min_variance(hmvp.estimate_covariance(recent, shrinkage="pretrained")).variance
+    assert result["volatility"] == pytest.approx((252 * float(own)) ** 0.5)
+    forecast = hmvp.forecast_volatility(recent, "pretrained") * 252**0.5
+    assert result["forecast_volatility"] == pytest.approx(forecast)
+    assert "believe the forecast" in run(line).stdout
+    assert "too low" in run(f"{line} --no-forecast").stdout

@@ -1,5 +1,6 @@
 """The examples, and the code in the README and the docs, run as written."""
 
+import inspect
 import re
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import hmvp_jax as hmvp
-from hmvp_jax import report
+from hmvp_jax import report, sklearn
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,9 +33,16 @@ def test_a_page_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_lists_every_public_name():
+def arguments(value):
+    if hasattr(value, "from_entries") or value is hmvp.Status or hasattr(value, "with_traceback"):
+        return ""
+    given = inspect.signature(value).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in given]))
+
+
+def test_the_reference_lists_every_public_name_with_its_arguments():
     reference = (ROOT / "docs/api.md").read_text()
-    for module in (hmvp, report):
+    for module in (hmvp, report, sklearn):
         for name in module.__all__:
-            assert getattr(module, name).__doc__
-            assert f"`{name}" in reference
+            assert (value := getattr(module, name)).__doc__
+            assert f"`{name}{arguments(value)}`" in reference

@@ -177,6 +177,9 @@ CASES = {
         lambda matrix: [hmvp.select_basket(matrix, hmvp.Hierarchy("sierpinski", 0)).contrast],
         {"matrix": COV},
     ),
+    "forecast_volatility": with_history(
+        lambda returns, upper: [hmvp.forecast_volatility(returns, upper=upper)]
+    ),
     "learn_shrinkage": with_history(learned),
     "backtest": with_history(
         lambda returns, upper: (
@@ -191,7 +194,7 @@ CASES = {
 FIXED = {("from_dense", "matrix", 1)}
 TAKES_NO_LABELS = {
     "it numbers a graph's nodes and edges, so it goes by position": [
-        *["Family", "Hierarchy", "Pattern", "from_entries"],
+        *["Family", "Hierarchy", "Pattern", "from_entries", "from_parameters"],
         *["HierarchicalCovariance", "SparseCovariance"],
     ],
     "it takes settings or paths": [

@@ -75,7 +75,8 @@ def test_a_stored_model_of_version_1_opens_and_round_trips(tmp_path):
     shrinkage = hmvp.load_shrinkage(STORED)
     assert shrinkage == hmvp.Shrinkage(1.1, 0.7, 0.1, 0.9, 1.2, -0.1, 0.5, 2.0, 0.25)
     hmvp.save_shrinkage(tmp_path / "model.json", shrinkage, window=60, periods_per_year=12)
-    assert json.loads((tmp_path / "model.json").read_text()) == json.loads(STORED.read_text())
+    written = json.loads((tmp_path / "model.json").read_text())
+    assert written == json.loads(STORED.read_text()) | {"version": 2}
     with pytest.warns(hmvp.HmvpWarning, match="monthly.*daily"):
         hmvp.load_shrinkage(STORED, periods_per_year=252)
 
@@ -83,7 +84,7 @@ def test_a_stored_model_of_version_1_opens_and_round_trips(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "version 2.*Upgrade"),
+        ('"version": 1', '"version": 3', "version 3.*Upgrade"),
         ("}", "", "not valid JSON"),
         ("0.25", "NaN", "not a finite number"),
         ("0.25", '"0.25"', "not a finite number"),
@@ -96,3 +97,16 @@ def test_damaged_and_later_models_are_refused(tmp_path, old, new, message):
     (tmp_path / "model.json").write_text(STORED.read_text().replace(old, new))
     with pytest.raises(hmvp.InputError, match=f"model.json: .*{message}"):
         hmvp.load_shrinkage(tmp_path / "model.json")
+
+
+def test_the_network_learns_from_several_markets(tmp_path):
+    markets, steps = [regime_market()[:500], regime_market(1)[:500]], []
+    options = {"shrinkage": "untrained", "steps": 20, "batch_size": 2, "on_step": steps.append}
+    network = hmvp.learn_shrinkage(markets, 80, 5, **options)
+    assert min(step.validation_loss or 1 for step in steps) < 0.9
+    hmvp.save_shrinkage(tmp_path / "model.json", network)
+    again = hmvp.load_shrinkage(tmp_path / "model.json")
+    assert jax.tree.all(jax.tree.map(np.array_equal, again, network))
+    assert (
+        hmvp.learn_shrinkage(markets, 80, 5, **options | {"shrinkage": again, "steps": 0}) is again
+    )

@@ -18,7 +18,7 @@ ALONE_AND_IN_PAIRS = [(), *combinations(LIMITS, 1), *combinations(LIMITS, 2), LI
 solve = jax.jit(lambda covariance, mandate: hmvp.min_variance(covariance, **mandate))
 
 
-def assert_as_clarabel(portfolio, matrix, mandate, note):
+def assert_as_clarabel(portfolio, matrix, mandate, note, tolerance=1e-6):
     if (expected := clarabel_answer(matrix, mandate)) is None:
         assert portfolio.status == hmvp.Status.INFEASIBLE, note
         return False
@@ -27,7 +27,7 @@ def assert_as_clarabel(portfolio, matrix, mandate, note):
     assert objective(matrix, weights, mandate) <= expected.value + 1e-9, note
     # An information ratio does not settle the size of the bet.
     if not {"risk_free", "benchmark"} <= set(mandate):
-        assert np.abs(weights - expected.weights).max() < 1e-6, note
+        assert np.abs(weights - expected.weights).max() < tolerance, note
     return True
 
 
@@ -51,7 +51,8 @@ def test_every_type_takes_every_limit(kind):
         "estimated": (estimated, np.asarray(estimated.to_dense())),
     }[kind]
     mandate = round_mandate(matrix, [*LIMITS, "max_volatility"], 2) | {"max_turnover": 0.6}
-    assert assert_as_clarabel(hmvp.min_variance(covariance, **mandate), matrix, mandate, kind)
+    portfolio = hmvp.min_variance(covariance, **mandate)
+    assert assert_as_clarabel(portfolio, matrix, mandate, kind, 1e-5)  # Clarabel's, on a cone.
 
 
 @pytest.mark.parametrize("name", [*LIMITS[:4], "max_volatility", "risk_free"])

@@ -1,10 +1,12 @@
 import gzip
 import io
+import sys
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
+import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -310,3 +312,27 @@ def test_the_short_cut_reads_what_the_full_reader_does(kind, tmp_path, monkeypat
     monkeypatch.setattr(panels, "read_clean", lambda _: None)
     pd.testing.assert_frame_equal(quick, full := hmvp.read_returns(path), check_exact=True)
     assert quick.attrs == full.attrs
+
+
+def test_an_old_workbook(read, monkeypatch):
+    book, file = xlwt.Workbook(), io.BytesIO()
+    book.add_sheet("Notes").write(0, 0, "Made up")
+    sheet, as_date = book.add_sheet("Prices"), xlwt.easyxf(num_format_str="DD/MM/YY")
+    for column, heading in enumerate(["Date", "A", "B"]):
+        sheet.write(1, column, heading)
+    for row, (day, a, b) in enumerate(PRICES.itertuples(), 2):
+        sheet.write(row, 0, day, as_date)
+        sheet.write(row, 1, a)
+        sheet.write(row, 2, b)
+    sheet.write(5, 0, pd.Timestamp("2024-01-18"), as_date)
+    sheet.write(5, 1, 198 * 0.55)
+    sheet.row(5).set_cell_error(2, "#N/A!")
+    book.save(file)
+    returns = read(file.getvalue(), "prices.xls")
+    assert list(returns.index) == list(pd.date_range("2024-01-16", periods=3))
+    assert np.allclose(returns[["A", "B"]], [*RETURNS, [0.1, np.nan]], equal_nan=True)
+    with pytest.raises(hmvp.InputError, match="damaged"):
+        read(file.getvalue()[:2000], "prices.xls")
+    monkeypatch.setitem(sys.modules, "xlrd", None)
+    with pytest.raises(hmvp.InputError, match="`xls` extra"):
+        read(file.getvalue(), "prices.xls")

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from hmvp_jax.cli.inputs import read_constraints, read_history, read_settings, schedule
+from hmvp_jax.cli.constraints import read_constraints
+from hmvp_jax.cli.inputs import read_history, read_settings, schedule
 from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading
 from hmvp_jax.cli.terminal import Rows, Terminal
 from hmvp_jax.data.output import to_csv
@@ -13,6 +14,7 @@ from hmvp_jax.evaluation.walk_forward import Backtest, backtest
 _COLUMNS = {
     "volatility": ("Volatility", ".2%"),
     "forecast_volatility": ("Forecast", ".2%"),
+    "validated_volatility": ("Validated", ".2%"),
     "tracking_error": ("Tracking error", ".2%"),
     "return": ("Return", ".1%"),
     "sharpe": ("Sharpe", ".2f"),
@@ -48,7 +50,7 @@ def run_backtest(
             f"Rebalance {done} of {total}", done == total
         ),
         **options,
-        **read_constraints(list(history.returns.columns), *groups),
+        **read_constraints(list(history.returns.columns), *groups, once=False).arguments,
     )
     facts = {
         "Out of sample": " to ".join(map(format_period, test.returns.index[[0, -1]])),
@@ -79,7 +81,8 @@ def _page(facts: dict[str, str], table: Rows, test: Backtest, notes: list[str]) 
         Section(
             "Risk and return",
             "Each portfolio used only the periods before it. Volatility is what happened, and "
-            "forecast what the model expected; both are yearly, as is the return. Turnover is the "
+            "forecast what the model expected; validated, if asked for, is the cross-validated "
+            "forecast. All are yearly, as is the return. Turnover is the "
             "weight traded per rebalance, and gross the sum of all positions' sizes.",
             table=table,
         ),

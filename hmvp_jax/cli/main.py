@@ -1,7 +1,10 @@
 """The commands and their options. Each imports its work late, so that --help needs no JAX."""
 
+import gc
 import signal
 from contextlib import AbstractContextManager
+from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -10,6 +13,7 @@ from hmvp_jax import __version__
 from hmvp_jax.cli.options import (
     Bounds,
     FamilyName,
+    Forecast,
     Goal,
     Horizon,
     Limits,
@@ -17,6 +21,8 @@ from hmvp_jax.cli.options import (
     Reading,
     Report,
     Results,
+    Trading,
+    Vendor,
     with_groups,
 )
 from hmvp_jax.cli.terminal import Terminal
@@ -66,27 +72,32 @@ def demo(
 @with_groups
 def allocate(
     reading: Reading,
+    vendor: Vendor,
     modelling: Modelling,
     bounds: Bounds,
     limits: Limits,
     goal: Goal,
     results: Results,
+    trading: Trading,
     report: Report = None,
     approximate: Annotated[
         bool, typer.Option("--approximate", help="Replace a matrix by factors plus a hierarchy.")
     ] = False,
+    forecast: Forecast = None,
 ) -> None:
     """Find the portfolio. The output file has the columns asset,weight."""
-    with running(reading, modelling, limits, goal, results, report) as terminal:
+    with running(reading, vendor, modelling, limits, goal, results, trading, report) as terminal:
         from hmvp_jax.cli.allocation import run_allocate
 
-        run_allocate(terminal, reading, modelling, (bounds, limits, goal), approximate)
+        source = reading, vendor, modelling
+        run_allocate(terminal, source, (bounds, limits, goal), trading, approximate, forecast)
 
 
 @app.command()
 @with_groups
 def sensitivity(
     reading: Reading,
+    vendor: Vendor,
     modelling: Modelling,
     bounds: Bounds,
     limits: Limits,
@@ -94,10 +105,10 @@ def sensitivity(
     top: Annotated[int, typer.Option(min=1, help="How many assets and pairs to print.")] = 10,
 ) -> None:
     """Rank the assets and pairs whose risk matters most. The output file has them all."""
-    with running(reading, modelling, limits, results) as terminal:
+    with running(reading, vendor, modelling, limits, results) as terminal:
         from hmvp_jax.cli.ranking import run_sensitivity
 
-        run_sensitivity(terminal, reading, modelling, (bounds, limits), top)
+        run_sensitivity(terminal, reading, vendor, modelling, (bounds, limits), top)
 
 
 @app.command()
@@ -120,12 +131,16 @@ def backtest(
     cost: Annotated[
         float, typer.Option(help="Paid per unit traded; 0.001 is 10 basis points.")
     ] = 0,
+    forecast: Annotated[
+        bool, typer.Option("--forecast", help="Cross-validate each risk too; six times slower.")
+    ] = False,
 ) -> None:
     """Walk forward through the history, beside well-known baselines."""
     with running(reading, modelling, limits, results, report) as terminal:
         from hmvp_jax.cli.backtesting import run_backtest
 
-        options = {"strategies": strategy, "expanding": expanding, "drift": drift, "cost": cost}
+        options: dict[str, Any] = {"strategies": strategy, "expanding": expanding, "drift": drift}
+        options |= {"cost": cost, "cross_validate": forecast}
         run_backtest(terminal, reading, modelling, (bounds, limits), horizon, options)
 
 
@@ -141,18 +156,27 @@ def train(
     steps: Annotated[int, typer.Option(min=1, help="At most this many gradient steps.")] = 150,
     turnover_penalty: Annotated[float, typer.Option(min=0, help="Loss per unit traded.")] = 0,
     seed: Annotated[int, typer.Option(min=0, help="Picks the minibatches.")] = 0,
+    model: Annotated[
+        Path | None, typer.Option(help="Start from this file, or a network: pretrained, untrained.")
+    ] = None,
+    separate: Annotated[
+        bool, typer.Option("--separate", help="Each FILE is a market of its own.")
+    ] = False,
 ) -> None:
     """Learn the estimator's settings from the history, and write them as a model for --model."""
     if results.output is None:
         raise typer.BadParameter("name the model file, for instance model.json", param_hint="-o")
-    with running(reading, results) as terminal:
+    with running(reading, Modelling(model=model), results) as terminal:
         from hmvp_jax.cli.training import run_train
 
         options = {"steps": steps, "turnover_penalty": turnover_penalty, "seed": seed}
-        run_train(terminal, reading, bounds, window, horizon, options | {"family": family})
+        apart = [replace(reading, files=[file]) for file in reading.files or []]
+        markets = apart if separate and apart else [reading]
+        run_train(terminal, markets, Modelling(window, model, family), bounds, horizon, options)
 
 
 def main() -> None:
     # Python would wait for a compilation to end, and then print a traceback.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    gc.set_threshold(200_000, 50, 100)  # Importing and tracing make many objects, and free few.
     app(prog_name="hmvp")

@@ -21,14 +21,15 @@ def _panel(title: str) -> Callable[..., Any]:
 _reading, _model, _limit, _goal, _result = map(
     _panel, ("Reading", "Model", "Limits", "Holdings, costs and goals", "Results")
 )
+_vendor = _panel("A risk model, in place of FILES")
 
 
 @dataclass(frozen=True)
 class Reading:
     files: Annotated[
-        list[Path],
+        list[Path] | None,
         typer.Argument(help="CSV, Excel or Parquet files, a folder, or - for standard input."),
-    ]
+    ] = None
     kind: Annotated[
         Literal["prices", "returns", "covariance"] | None,
         _reading("What the numbers are.", "--input"),
@@ -44,12 +45,24 @@ class Reading:
     frequency: Annotated[
         str | None, _reading("daily, weekly, monthly, quarterly, yearly, or periods a year.")
     ] = None
+    exclude: Annotated[list[str] | None, _reading("An asset to leave out; repeatable.")] = None
+    start: Annotated[str | None, _reading("The date of the first return, such as 2020-01-01.")] = (
+        None
+    )
+    end: Annotated[str | None, _reading("The date of the last return.")] = None
+
+
+@dataclass(frozen=True)
+class Vendor:
+    exposures: Annotated[Path | None, _vendor("A file of assets by factors.")] = None
+    factor_covariance: Annotated[Path | None, _vendor("A file of factors by factors.")] = None
+    specific_variances: Annotated[Path | None, _vendor("A file of asset,variance.")] = None
 
 
 @dataclass(frozen=True)
 class Modelling:
     window: Annotated[int | None, _model("Periods to estimate from.", min=3)] = None
-    model: Annotated[Path | None, _model("Settings written by hmvp train.")] = None
+    model: Annotated[Path | None, _model("pretrained, or a file written by hmvp train.")] = None
     family: Annotated[FamilyName | None, _model("The graph; auto ranks them all.")] = None
 
 
@@ -99,7 +112,19 @@ class Results:
     json: Annotated[bool, _result("Print the result as JSON.", "--json")] = False
 
 
+@dataclass(frozen=True)
+class Trading:
+    trades: Annotated[Path | None, _result("Write the trades from --previous to this file.")] = None
+    value: Annotated[
+        float | None, _result("The portfolio's worth, for the trades' amounts and whole shares.")
+    ] = None
+
+
 Report = Annotated[Path | None, _result("Write a self-contained HTML page.")]
+Forecast = Annotated[
+    bool | None,
+    _model("Cross-validate the risk; by default unless that is slow.", "--forecast/--no-forecast"),
+]
 Horizon = Annotated[int | None, _model("Periods between rebalances.", min=1)]
 
 

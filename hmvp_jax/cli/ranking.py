@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hmvp_jax.cli.inputs import check_holdings_given, read_constraints
-from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading
+from hmvp_jax.cli.constraints import check_holdings_given, read_constraints
+from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading, Vendor
 from hmvp_jax.cli.risk_model import read_risk_model
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.data.output import to_csv
@@ -15,13 +15,14 @@ COLUMNS = ["kind", "asset", "other", "variance_gradient", "volatility_effect"]
 def run_sensitivity(
     terminal: Terminal,
     reading: Reading,
+    vendor: Vendor,
     modelling: Modelling,
     groups: tuple[Bounds, Limits],
     top: int,
 ) -> None:
     check_holdings_given(groups[1])
-    model = read_risk_model(terminal, reading, modelling)
-    result = sensitivity(model.covariance, **read_constraints(model.assets, *groups))
+    model = read_risk_model(terminal, reading, vendor, modelling)
+    result = sensitivity(model.covariance, **read_constraints(model.assets, *groups).arguments)
     names, variance = model.assets, float(result.portfolio.variance)
     volatility = float(model.volatility(variance))
     # Effects are on the portfolio's volatility: per unit of an asset's, or of a correlation.

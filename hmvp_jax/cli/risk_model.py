@@ -1,21 +1,32 @@
 """The covariance that `allocate`, `demo` and `sensitivity` work on, and how to describe it."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.cli.inputs import History, given_frequency, read_history, read_settings
-from hmvp_jax.cli.options import Modelling, Reading
+from hmvp_jax.cli.inputs import (
+    History,
+    files_of,
+    given_frequency,
+    read_history,
+    read_settings,
+    selection_of,
+)
+from hmvp_jax.cli.options import Modelling, Reading, Vendor
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.data.matrices import CovarianceGiven, read_covariance
+from hmvp_jax.data.one_table import Quote
+from hmvp_jax.data.risk_models import read_factor_model
 from hmvp_jax.data.sources import Source, read_sources
 from hmvp_jax.door.covariances import FactorCovariance, as_covariance, published
 from hmvp_jax.door.dates import format_period
 from hmvp_jax.door.estimators import estimate_and_place
 from hmvp_jax.door.labelled import Labelled
 from hmvp_jax.door.optimisers import min_variance
-from hmvp_jax.errors import InputError
+from hmvp_jax.errors import InputError, listing
+from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.estimation.fitting import HierarchyFit
 from hmvp_jax.estimation.from_matrix import approximate, exact_form
 
@@ -25,6 +36,9 @@ class RiskModel(NamedTuple):
     fit: HierarchyFit | None
     periods_per_year: float | None
     approximation_error: float | None = None
+    returns: pd.DataFrame | None = None  # The window that it was estimated from, with these:
+    settings: Settings | None = None
+    quotes: Mapping[str, Quote] = {}
 
     @property
     def assets(self) -> list[str]:
@@ -40,7 +54,7 @@ class RiskModel(NamedTuple):
     def document(self) -> dict[str, Any]:
         loadings, fit = getattr(self.covariance, "loadings", None), self.fit
         return {
-            "solver": "hierarchical" if fit else "dense",
+            "solver": "hierarchical" if fit else "dense" if loadings is None else "factors",
             "factors": 0 if loadings is None else int(np.asarray(loadings).any(axis=0).sum()),
             "family": fit and fit.hierarchy.family.name,
             "level": fit and fit.hierarchy.level,
@@ -49,6 +63,8 @@ class RiskModel(NamedTuple):
         }
 
     def describe(self) -> str:
+        if self.fit is None and isinstance(self.covariance, FactorCovariance):
+            return f"the risk model as given: {self.covariance.loadings.shape[1]} factors"
         if self.fit is None:
             return "the matrix as given, solved as dense"
         graph = "family {family}, level {level}".format_map(self.document())
@@ -59,26 +75,58 @@ class RiskModel(NamedTuple):
 
 
 def read_risk_model(
-    terminal: Terminal, reading: Reading, modelling: Modelling, approximately: bool = False
+    terminal: Terminal,
+    reading: Reading,
+    vendor: Vendor,
+    modelling: Modelling,
+    approximately: bool = False,
 ) -> RiskModel:
+    if vendor != Vendor():
+        if reading.files or approximately:
+            raise InputError("A risk model takes the place of FILES and --approximate. Drop them.")
+        _check_no_history(reading, modelling)
+        return _from_vendor(terminal, reading, vendor)
     if reading.kind == "covariance":
-        source, *others = read_sources(reading.files)
+        source, *others = read_sources(files_of(reading))
         if others:
             raise InputError("Give one covariance file.")
     else:
         try:
             history = read_history(terminal, reading)
         except CovarianceGiven as given:
-            if reading.kind or len(reading.files) > 1:
+            if reading.kind or len(files_of(reading)) > 1:
                 raise
             source = given.source
         else:
             if approximately:
                 raise InputError("--approximate is for a covariance matrix. Drop it.")
             return from_history(terminal, history, modelling)
-    if modelling.window or modelling.model:
-        raise InputError("--window and --model need prices or returns, not a covariance matrix.")
+    _check_no_history(reading, modelling)
     return _from_matrix(terminal, source, reading, modelling.family or "auto", approximately)
+
+
+def _check_no_history(reading: Reading, modelling: Modelling) -> None:
+    if modelling.window or modelling.model or reading.start or reading.end:
+        raise InputError(
+            "--window, --model, --start and --end need prices or returns, not a covariance."
+        )
+
+
+def _from_vendor(terminal: Terminal, reading: Reading, vendor: Vendor) -> RiskModel:
+    if not (vendor.exposures and vendor.factor_covariance and vendor.specific_variances):
+        raise InputError("--exposures, --factor-covariance and --specific-variances go together.")
+    paths = vendor.exposures, vendor.factor_covariance, vendor.specific_variances
+    exclude = selection_of(reading).exclude
+    exposures, factors, specific = read_factor_model(paths, exclude, reading.decimal)
+    terminal.note(f"Read a risk model of {len(exposures)} assets and {len(factors)} factors")
+    covariance = FactorCovariance(exposures, specific, factor_covariance=factors)
+    share = float(np.median(specific.to_numpy() / np.asarray(covariance.diagonal())))
+    if not 0.02 < share < 0.99:
+        terminal.note(
+            f"Warning: a typical asset's specific variance is {share:.2%} of its total. "
+            "Check that the files are in one unit, and for one length of period."
+        )
+    return RiskModel(covariance, None, given_frequency(reading))
 
 
 def from_history(terminal: Terminal, history: History, modelling: Modelling) -> RiskModel:
@@ -90,13 +138,19 @@ def from_history(terminal: Terminal, history: History, modelling: Modelling) -> 
     family = modelling.family or "sierpinski"
     covariance, fit = estimate_and_place(recent, settings.shrinkage, None, family, None)
     _note_ranking(terminal, fit)
-    return RiskModel(covariance, fit, history.periods_per_year)
+    return RiskModel(
+        covariance, fit, history.periods_per_year, None, recent, settings.shrinkage, history.quotes
+    )
 
 
 def _from_matrix(
     terminal: Terminal, source: Source, reading: Reading, family: str, approximately: bool
 ) -> RiskModel:
     table: pd.DataFrame = read_covariance(source, reading.sheet, reading.decimal)
+    if unknown := (exclude := selection_of(reading).exclude).difference(table):
+        raise InputError(f"--exclude names {listing(sorted(unknown))}, which {source.name} lacks.")
+    if (table := table.drop(index=list(exclude), columns=list(exclude))).empty:
+        raise InputError("--exclude leaves no asset.")
     terminal.note(f"Read a covariance matrix of {len(table)} assets from {source.name}")
     dense, matrix, frequency = as_covariance(table), table.to_numpy(), given_frequency(reading)
     plain = np.isfinite(matrix).all() and (matrix == matrix.T).all() and matrix.diagonal().min() > 0

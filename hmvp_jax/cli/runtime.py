@@ -12,7 +12,7 @@ import jax
 import platformdirs
 import typer
 
-from hmvp_jax.cli.options import Results
+from hmvp_jax.cli.options import Results, Trading
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.compat import on_compile
 from hmvp_jax.data.output import check_outputs
@@ -27,7 +27,8 @@ def running(*options: Any) -> Iterator[Terminal]:
     report = options[-1] if isinstance(options[-1], Path) else None
     terminal = Terminal(results, report)
     try:
-        check_outputs(filter(None, [results.output, report]), _inputs(options))
+        trades = [group.trades for group in options if isinstance(group, Trading)]
+        check_outputs(filter(None, [results.output, report, *trades]), _inputs(options))
         _use_compilation_cache()
         with warnings.catch_warnings(), jax.enable_x64(True), on_compile(terminal.compiling):
             warnings.simplefilter("always", HmvpWarning)
@@ -46,9 +47,10 @@ def running(*options: Any) -> Iterator[Terminal]:
 def _inputs(options: tuple[Any, ...]) -> list[Path]:
     paths = []
     for group in options:
-        if not isinstance(group, Results):
-            for value in getattr(group, "__dict__", {}).values():
-                paths += input_files(value) if isinstance(value, Path | list) else []
+        if not isinstance(group, Results | Trading):
+            for name, value in getattr(group, "__dict__", {}).items():
+                if value and (isinstance(value, Path) or name == "files"):
+                    paths += input_files(value)
     return paths
 
 

@@ -46,10 +46,11 @@ class Terminal:
         document: dict[str, Any],
         output: Callable[[], str],
         page: Callable[[], str] = str,
+        others: dict[Path, str] | None = None,
     ) -> None:
         """Write the files that were asked for, then print the result."""
         wanted = {self.results.output: output, self.report: page}
-        texts = {path: make() for path, make in wanted.items() if path}
+        texts = {path: make() for path, make in wanted.items() if path} | (others or {})
         # While files are written, an interruption must unwind, so that drafts are removed.
         stops = {
             n: signal.signal(n, signal.default_int_handler) for n in (signal.SIGINT, signal.SIGTERM)

@@ -3,25 +3,37 @@
 import json
 from typing import Any
 
-from hmvp_jax.cli.inputs import read_constraints, read_history, schedule
-from hmvp_jax.cli.options import Bounds, Reading
+from hmvp_jax.cli.constraints import read_constraints
+from hmvp_jax.cli.inputs import is_named, read_history, read_settings, schedule
+from hmvp_jax.cli.options import Bounds, Modelling, Reading
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.data.model_file import Model, model_text
-from hmvp_jax.door.estimators import learn_shrinkage
+from hmvp_jax.door.meaning import describe_frequency
+from hmvp_jax.door.training import learn_shrinkage
+from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.learning import TrainingStep
+from hmvp_jax.estimation.network import untrained
 from hmvp_jax.estimation.shrinkage import Shrinkage
 
 
 def run_train(
     terminal: Terminal,
-    reading: Reading,
+    markets: list[Reading],
+    modelling: Modelling,
     bounds: Bounds,
-    window: int | None,
     horizon: int | None,
     options: dict[str, Any],
 ) -> None:
-    history = read_history(terminal, reading)
-    window, horizon = schedule(terminal, history, window, horizon)
+    histories = [read_history(terminal, reading) for reading in markets]
+    if len(frequencies := {describe_frequency(each.periods_per_year) for each in histories}) > 1:
+        raise InputError(f"One window cannot suit {listing(sorted(frequencies))} files alike.")
+    history = histories[0]
+    if modelling.model and is_named(modelling.model, "untrained"):
+        start = Model(untrained(options["seed"]), modelling.window)
+    else:
+        start = read_settings(terminal, modelling, history)
+    window, horizon = schedule(terminal, history, start.window, horizon)
+    rival = "default" if modelling.model is None else "starting model"
     held_out = [1.0]
 
     def show(now: TrainingStep) -> None:
@@ -31,20 +43,25 @@ def run_train(
             line += f", held-out loss {now.validation_loss:.3f}"
         terminal.progress(line, milestone=now.validation_loss is not None)
 
-    terminal.note("Placing assets for each window. Losses are relative to the default settings")
-    limits = read_constraints([], bounds)
-    learned = learn_shrinkage(history.returns, window, horizon, on_step=show, **options, **limits)
+    terminal.note(f"Placing assets for each window. Losses are relative to the {rival}")
+    options |= read_constraints([], bounds).arguments | {
+        "family": modelling.family,
+        "on_step": show,
+    }
+    returns = [each.returns for each in histories]
+    learned = learn_shrinkage(returns, window, horizon, shrinkage=start.shrinkage, **options)
     text = model_text(Model(learned, window, history.periods_per_year))
-    verdict = f"{min(held_out):.3f} of the default's"
-    if learned == Shrinkage():
-        verdict = "nothing beat the default, so the model keeps it"
-    rows = [
-        [name, f"{before:.2f}", f"{after:.2f}"]
-        for name, before, after in zip(Shrinkage._fields, Shrinkage(), learned, strict=True)
-    ]
+    verdict = f"{min(held_out):.3f} of the {rival}'s"
+    if learned is start.shrinkage:
+        verdict = f"nothing beat the {rival}, so the model keeps it"
+    tables = []
+    if isinstance(learned, Shrinkage):
+        changes = zip(Shrinkage._fields, Shrinkage(), learned, strict=True)
+        rows = [[name, f"{before:.2f}", f"{after:.2f}"] for name, before, after in changes]
+        tables.append([["Setting", "Default", "Learned"], *rows])
     terminal.deliver(
         {"Held-out loss": verdict},
-        [[["Setting", "Default", "Learned"], *rows]],
+        tables,
         json.loads(text) | {"validation_loss": min(held_out)},
         output=lambda: text,
     )

@@ -10,6 +10,10 @@ from jax import Array
 from hmvp_jax.arrays import take
 from hmvp_jax.covariance.interface import Covariance
 
+# A bound on the spectral radius of the edges' correlations. Below 1, they are positive definite.
+EDGE_BUDGET = 0.9
+MOST_LOG_VARIANCE = 30  # Ratios of such variances stay within float32.
+
 
 class OnEdges(Covariance):
     variances: Array
@@ -31,3 +35,17 @@ class OnEdges(Covariance):
         terms = covariances * take(vector, edges.T[::-1])
         product = jnp.asarray(self.variances * vector)
         return product.at[edges.T].add(terms, mode="drop", wrap_negative_indices=False)
+
+
+def definite_covariances(variances: Array, pairs: Any, correlations: Array) -> Array:
+    """Covariances with these correlations, scaled down wherever an asset has too much in all."""
+    loads = jnp.zeros_like(variances).at[pairs.T].add(jnp.abs(correlations), mode="drop")
+    scales = jnp.sqrt(variances / jnp.maximum(loads / EDGE_BUDGET, 1))
+    return correlations * take(scales, pairs.T).prod(axis=0)
+
+
+def from_parameters(raw: OnEdges) -> tuple[Array, Array]:
+    """Valid variances and covariances, from any real numbers in their places."""
+    pairs, parameters = raw.ties()
+    variances = jnp.exp(jnp.clip(raw.variances, -MOST_LOG_VARIANCE, MOST_LOG_VARIANCE))
+    return variances, definite_covariances(variances, pairs, jnp.tanh(parameters))

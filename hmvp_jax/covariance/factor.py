@@ -132,10 +132,8 @@ def _is_sound(factor_covariance: Array, gram: Array) -> Array:
     """Rounding may leave F indefinite. Σ is still definite if I + RᵀF R is, where G = R Rᵀ."""
     _, correlations = standardise(factor_covariance)
     slack = len(gram) * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram) + FILE_ROUNDING
-    root, identity = (
-        jnp.linalg.cholesky(gram + jnp.diag(slack)),
-        jnp.eye(len(gram), dtype=gram.dtype),
-    )
+    root = jnp.linalg.cholesky(gram + jnp.diag(slack))
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
     definite = Cholesky.of(identity + inner(root, dot(correlations, root))).pivots() > 0
     return definite.all() & is_semidefinite(factor_covariance)
 

@@ -13,7 +13,7 @@ from hmvp_jax.compat import is_concrete
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.graphs.hierarchy import Hierarchy
-from hmvp_jax.graphs.placement import occupants, plan_placement
+from hmvp_jax.graphs.placement import edge_pairs, occupants, plan_placement
 from hmvp_jax.graphs.plan import NOWHERE
 
 
@@ -35,7 +35,7 @@ class Placed(Sparse):
 
     def pairs(self) -> Array:
         """The assets on each of the hierarchy's edges, or ``NOWHERE``."""
-        return occupants(self.hierarchy, jnp.asarray(self.nodes))[self.hierarchy.edges]
+        return edge_pairs(self.hierarchy, jnp.asarray(self.nodes))
 
     def on_all_nodes(self) -> Hierarchical:
         """With an uncorrelated asset of variance 1 on each spare node."""

@@ -1,58 +1,75 @@
 """Read small files with a row per label: weights, expected returns, sectors and their limits."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.data.grids import Cells, Grid, read_grids
-from hmvp_jax.data.numbers import is_missing, is_number, parse_numbers
-from hmvp_jax.data.output import unescape
+from hmvp_jax.data.asset_rows import AssetRows, rows_by_asset
+from hmvp_jax.data.grids import Grid, read_grids
+from hmvp_jax.data.numbers import is_number, parse_numbers
 from hmvp_jax.data.sources import naming, read_sources
+from hmvp_jax.door.checks import warn
 from hmvp_jax.door.labels import check_unique, positions
 from hmvp_jax.door.vocabulary import means
-from hmvp_jax.errors import HmvpWarning, InputError, listing
+from hmvp_jax.errors import InputError, listing
 
 
-def read_numbers(path: Path, assets: list[str], absent: float | None = None) -> pd.Series:
-    """A number for each of ``assets``, in their order. With ``absent``, the file may lack some."""
-    grid = _grid(path)
+def read_numbers(
+    path: Path,
+    assets: list[str],
+    meaning: str,
+    exclude: frozenset[str] = frozenset(),
+    decimal: str | None = None,
+) -> pd.Series:
+    """A number for each asset, in order. ``meaning`` picks the column if there are several."""
+    grid = only_grid(path)
     with naming(str(path)):
-        headings, labels, body = _rows_by_asset(grid.cells, assets, numeric=True)
-        named = set(labels)
-        listed = assets if absent is None else [asset for asset in assets if asset in named]
-        body = body[positions("it", labels, listed)]
-        numeric = [k for k in range(body.shape[1]) if is_number(body[:, k]).any()]
-        column = _one_column(headings, numeric or [0], "amount", "return")
-        values = parse_numbers(body[:, column], listed.__getitem__, None, grid.separator).values
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"there is no number for {listing(np.array(listed)[~np.isfinite(values)])}."
-            )
-    return pd.Series(values, listed).reindex(assets, fill_value=absent)
+        rows = rows_by_asset(grid.cells, assets, meaning, "amount")
+        rows = rows.take([k for k, label in enumerate(rows.labels) if label not in exclude])
+        rows = rows.take(positions("it", rows.labels, assets))
+        heading, values, _ = _numbers(rows, grid, decimal, meaning, "amount")
+        if meaning == "variance" and means(heading, "volatility"):
+            raise InputError(f"{heading} is a volatility. Square it, in the covariance's unit.")
+    return pd.Series(values, assets)
 
 
-def read_weights(path: Path, assets: list[str], absent: float | None = None) -> pd.Series:
-    weights = read_numbers(path, assets, absent)
-    if abs(weights.sum() - 100) < 1:
-        warnings.warn(
-            f"{path}: the weights sum to 100, so they are read as percent.", HmvpWarning, 2
-        )
-        return weights / 100
-    if abs(weights.sum()) > 5:
-        raise InputError(
-            f"{path}: the weights sum to {weights.sum():g}. Give shares of the portfolio."
-        )
-    return weights
+def read_weights(path: Path, assets: list[str]) -> pd.Series:
+    """The weight of each of ``assets``, or 0, and then of any others that the file holds."""
+    grid, known = only_grid(path), set(assets)
+    with naming(str(path)):
+        rows = rows_by_asset(grid.cells, assets, "amount")
+        if known.isdisjoint(rows.labels):
+            raise InputError(f"it has none of the assets, such as {listing(assets, 3)}.")
+        check_unique("it", [label for label in rows.labels if label in known])
+        heading, values, signed = _numbers(rows, grid, None, "amount")
+        total, says_percent = values.sum(), "%" in heading or "percent" in heading.lower()
+        if not signed and (abs(total - 100) < 1 or (says_percent and np.abs(values).sum() > 3)):
+            values = values / 100
+            if not says_percent:
+                warn(f"{path}: the weights sum to 100, so they are read as percent.")
+        elif abs(total) > 5:
+            raise InputError(f"the weights sum to {total:g}. Give shares of the portfolio.")
+    lines = zip(rows.labels, rows.cells.tolist(), strict=True)
+    cash = np.array(
+        [a not in known and any(means(c, "cash") for c in [a, *row]) for a, row in lines]
+    )
+    if values[cash].any():
+        warn(f"{path}: {values[cash].sum():.2%} is in cash or derivatives, which are left out.")
+    names = np.array([label or "(no name)" for label in rows.labels], object)
+    weights = pd.Series(values[~cash], names[~cash]).groupby(level=0, sort=False).sum()
+    others = [asset for asset, weight in weights.items() if weight and asset not in known]
+    return weights.reindex([*assets, *others], fill_value=0.0)
 
 
 def read_groups(path: Path, assets: list[str]) -> pd.Series:
-    """Each asset's sector, in the order of ``assets``."""
-    grid = _grid(path)
+    """Each asset's sector, in the order of ``assets``. The file may have others too."""
+    grid, known = only_grid(path), set(assets)
     with naming(str(path)):
-        headings, labels, body = _rows_by_asset(grid.cells, assets, numeric=False)
-        body = body[positions("it", labels, assets)]
+        rows = rows_by_asset(grid.cells, assets, "group")
+        if known.issubset(rows.labels):
+            rows = rows.take([k for k, label in enumerate(rows.labels) if label in known])
+        headings, _, body = rows.take(positions("it", rows.labels, assets))
         groups = body[:, _one_column(headings, list(range(body.shape[1])), "group")]
         if (groups == "").any():
             raise InputError(f"there is no sector for {listing(np.array(assets)[groups == ''])}.")
@@ -61,7 +78,7 @@ def read_groups(path: Path, assets: list[str]) -> pd.Series:
 
 def read_limits(path: Path) -> pd.DataFrame:
     """Columns ``lower`` and ``upper``, by sector. An empty cell is no limit."""
-    grid = _grid(path)
+    grid = only_grid(path)
     with naming(str(path)):
         cells = grid.cells
         heads = [
@@ -83,7 +100,7 @@ def read_limits(path: Path) -> pd.DataFrame:
     return limits.fillna({"lower": -np.inf, "upper": np.inf})
 
 
-def _grid(path: Path) -> Grid:
+def only_grid(path: Path) -> Grid:
     source, *others = read_sources(path)
     with naming(str(path)):
         grid, *more = read_grids(source)
@@ -92,44 +109,23 @@ def _grid(path: Path) -> Grid:
     return grid
 
 
-def _rows_by_asset(
-    cells: Cells, assets: list[str], numeric: bool
-) -> tuple[list[str], list[str], Cells]:
-    """The headings, if any, the assets named, and their cells. Assets may run down or across."""
-    known = set(assets)
-
-    def label(cell: str) -> str:
-        return cell if cell in known else unescape(cell)
-
-    def matches(line: Cells) -> int:
-        return sum(label(cell) in known for cell in line.tolist())
-
-    if max(map(matches, cells[:5])) > max(map(matches, cells.T[:5])):
-        cells = cells.T
-    if cells.shape[1] < 2:
-        raise InputError("it needs two columns: the assets, and a value for each.")
-    key = int(np.argmax([matches(column) for column in cells.T]))
-    labels, values = [label(cell) for cell in cells[:, key].tolist()], np.delete(cells, key, axis=1)
-    filled = ~is_missing(values).all(axis=1)
-    rows = [
-        i
-        for i, name in enumerate(labels)
-        if name in known or (filled[i] and not means(name, "total"))
-    ]
-    # Headings and titles are the leading rows that name no asset and hold no value like the rest.
-    first = next((i for i in rows if labels[i] in known), len(labels))
-    leading = [i for i in rows if i < first]
-    if numeric:
-        leading = [i for i in leading if not labels[i] or not is_number(values[i]).any()]
-    elif leading:
-        named = [i for i in leading if any(means(cell, "asset", "group") for cell in cells[i])]
-        leading = leading[: leading.index(named[-1]) + 1] if named else leading[:1]
-    rows = [i for i in rows if i not in leading]
-    return values[leading[-1]].tolist() if leading else [], [labels[i] for i in rows], values[rows]
+def _numbers(
+    rows: AssetRows, grid: Grid, decimal: str | None, *meanings: str
+) -> tuple[str, np.ndarray, bool]:
+    """The column's heading, its numbers, and whether they had percent signs."""
+    headings, labels, body = rows
+    numeric = np.flatnonzero(is_number(body).any(axis=0)).tolist()
+    column = _one_column(headings, numeric or [0], *meanings)
+    values, signs, _ = parse_numbers(body[:, column], labels.__getitem__, decimal, grid.separator)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"there is no number for {listing(np.array(labels)[~np.isfinite(values)])}."
+        )
+    return headings[column] if headings else "", values, bool(signs.any())
 
 
 def _one_column(headings: list[str], columns: list[int], *meanings: str) -> int:
-    named = [k for k in columns if headings and means(headings[k], *meanings)]
+    named = [k for meaning in meanings for k in columns if headings and means(headings[k], meaning)]
     if len(columns) > 1 and not named:
         raise InputError("it is not clear which column to use. Keep the assets and one other.")
     return (named or columns)[0]

@@ -3,8 +3,6 @@
 import csv
 import io
 import re
-import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
@@ -14,7 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from hmvp_jax.data.encodings import decode
+from hmvp_jax.data.formulas import uncalculated_cells
 from hmvp_jax.data.sources import Source
+from hmvp_jax.data.workbooks import OLD_WORKBOOK, read_sheets
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.limits import MAX_TABLE_CELLS, check_limit
 
@@ -22,7 +23,7 @@ from hmvp_jax.limits import MAX_TABLE_CELLS, check_limit
 Cells = NDArray[Any]
 TEXT = np.dtypes.StringDType()
 _SEPARATORS = "\t;|, "
-_STRAY_BYTE = "[\udc80-\udcff]"
+CHUNK_ROWS = 4096
 
 
 class Grid(NamedTuple):
@@ -36,17 +37,15 @@ class Grid(NamedTuple):
 
 def read_grids(source: Source) -> list[Grid]:
     content = source.content
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
+    if content.startswith((b"PK\x03\x04", OLD_WORKBOOK, b"PAR1")):
         try:
             grids = [_parquet(content)] if content.startswith(b"PAR1") else _workbook(content)
         except InputError:
             raise
-        except ImportError:
-            raise InputError("old .xls workbooks need the `xls` extra: hmvp-jax[xls].") from None
         except Exception as error:  # These parsers raise whatever the damage leads them to.
             raise InputError(f"the file is damaged or of an unknown kind ({error}).") from None
     else:
-        grids = [_delimited(_decode(content))]
+        grids = [_delimited(decode(content))]
     if not (grids := [grid for grid in grids if grid.cells.size]):
         raise InputError("the file is empty.")
     return grids
@@ -66,69 +65,51 @@ def _tidy(cells: Cells, sheet: str | None = None, separator: str | None = None) 
     cells = np.strings.strip(cells, " \t\r\n\xa0\u200b\ufeff\x1a")
     filled = cells != ""
     rows = np.flatnonzero(filled.any(axis=1))
-    return Grid(cells[rows][:, filled.any(axis=0)], rows + 1, sheet, separator)
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        encoding = "utf-32"
-    elif content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        encoding = "utf-16"
-    elif content[:200].count(0) > len(content[:200]) / 3:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = _decode_legacy(content)
-    if "\0" in text.rstrip("\0") or text.lstrip()[:5].lower() in (
-        "<!doc",
-        "<html",
-        "<?xml",
-        "%pdf-",
-    ):
-        raise InputError("this is not a CSV, Excel or Parquet file.")
-    return unicodedata.normalize("NFC", text.rstrip("\0"))
-
-
-def _decode_legacy(content: bytes) -> str:
-    """Lone stray bytes are too little to guess from, and are nearly always Western accents."""
-    text = content.decode("utf-8-sig", errors="surrogateescape")
-    if re.search(f"{_STRAY_BYTE}{{3}}", text[:100_000]):
-        import charset_normalizer  # Slow to import, and seldom needed.
-
-        lines = [line for line in content[:100_000].splitlines() if not line.isascii()]
-        if guess := charset_normalizer.from_bytes(b"\n".join(lines)).best():
-            return content.decode(guess.encoding, errors="replace")
-    return re.sub(
-        _STRAY_BYTE,
-        lambda m: m[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
-        text,
-    )
+    whole = len(rows) == len(cells) and filled.any(axis=0).all()
+    return Grid(cells if whole else cells[rows][:, filled.any(axis=0)], rows + 1, sheet, separator)
 
 
 def _delimited(text: str) -> Grid:
     check_limit(max(map(text.count, _SEPARATORS + "\n")), MAX_TABLE_CELLS, "cells")
     lines = io.StringIO(text, newline=None).readlines()
     separator = _separator(lines)
+    rows, chunks = _split(lines, separator), []
+    widths: list[int] = []
     try:
-        rows = [np.array(row, TEXT) for row in _split(lines, separator)]
+        while chunk := list(islice(rows, CHUNK_ROWS)):
+            widths += map(len, chunk)
+            check_limit(
+                len(widths) * (width := max(widths[-len(chunk) :])), MAX_TABLE_CELLS, "cells"
+            )
+            padded = [
+                row if len(row) == width else row + [""] * (width - len(row)) for row in chunk
+            ]
+            chunks.append(np.array(padded, TEXT))
     except csv.Error as error:
         raise InputError(f"a quotation mark is not closed ({error}).") from None
-    width = max(map(len, rows), default=0)
-    check_limit(len(rows) * width, MAX_TABLE_CELLS, "cells")
-    cells = np.zeros((len(rows), width), TEXT)
-    for number, row in enumerate(rows):
-        cells[number, : len(row)] = row
-    if len(rows) > 2 and not text.endswith(("\n", "\r")):
-        cut_short = len(rows[-1]) < len(rows[-2]) == len(rows[-3])
-        if cut_short and rows[-1][0][:1].isdigit():
-            raise InputError(f"line {len(rows)} stops part-way, so the file looks cut off.")
-    if (np.strings.count(cells, "\n") > 2).any():
-        line = np.argwhere(np.strings.count(cells, "\n") > 2)[0, 0] + 1
-        raise InputError(f"a quotation mark on line {line} is not closed.")
+    check_limit(len(widths) * (width := max(widths, default=0)), MAX_TABLE_CELLS, "cells")
+    cells = np.zeros((len(widths), width), TEXT)
+    for number, part in enumerate(chunks):
+        cells[number * CHUNK_ROWS :][: len(part), : part.shape[1]] = part
+    if len(widths) > 2 and not text.endswith(("\n", "\r")):
+        cut_short = 0 < widths[-1] < widths[-2] == widths[-3]
+        if cut_short and cells[-1, 0][:1].isdigit():
+            raise InputError(f"line {len(widths)} stops part-way, so the file looks cut off.")
+    if len(widths) < len(lines):
+        _check_quotes(cells, separator)
     return _tidy(cells, separator=separator)
+
+
+def _check_quotes(cells: Cells, separator: str) -> None:
+    """A cell of many lines is a note if they are prose, and has swallowed rows if they are data."""
+    for row, column in np.argwhere(np.strings.count(cells, "\n") > 1):
+        for line in cells[row, column].split("\n")[1:]:
+            parts = line.split(separator)
+            numbers = sum(
+                bool(re.fullmatch(r"[-+$(]?\d[\d.,/: -]*[%)]?", x.strip(' "'))) for x in parts
+            )
+            if len(parts) > 1 and 3 * numbers >= len(parts):
+                raise InputError(f"a quotation mark on line {row + 1} is not closed.")
 
 
 def _split(lines: list[str], separator: str) -> Iterator[list[str]]:
@@ -154,12 +135,23 @@ def _separator(lines: list[str]) -> str:
 
 
 def _workbook(content: bytes) -> list[Grid]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # About styles, which do not matter here.
-        sheets = pd.read_excel(
-            io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False
-        )
-    return [_tidy(_as_text(frame), sheet=str(name)) for name, frame in sheets.items()]
+    sheets, formulas = read_sheets(content), uncalculated_cells(content)
+    return [
+        _tidy(_marked(_as_text(frame), formulas.get(name, {})), sheet=str(name))
+        for name, frame in sheets.items()
+    ]
+
+
+def _marked(cells: Cells, marks: dict[tuple[int, int], str]) -> Cells:
+    if not marks:
+        return cells
+    rows, columns = np.transpose(list(marks))
+    shape = max(len(cells), rows.max() + 1), max(cells.shape[1], columns.max() + 1)
+    check_limit(int(shape[0] * shape[1]), MAX_TABLE_CELLS, "cells")
+    marked = np.zeros(shape, TEXT)
+    marked[: len(cells), : cells.shape[1]] = cells
+    marked[rows, columns] = list(marks.values())
+    return marked
 
 
 def _parquet(content: bytes) -> Grid:

@@ -1,6 +1,5 @@
 """Read a covariance matrix from a file."""
 
-import warnings
 from itertools import product
 from typing import NamedTuple
 
@@ -10,9 +9,11 @@ import pandas as pd
 from hmvp_jax.data.grids import TEXT, Cells, Grid, pick_sheets, read_grids
 from hmvp_jax.data.numbers import is_number, parse_numbers
 from hmvp_jax.data.sources import Source, naming
+from hmvp_jax.door.checks import warn
+from hmvp_jax.door.dates import is_date
 from hmvp_jax.door.labels import check_unique, positions
 from hmvp_jax.door.vocabulary import means
-from hmvp_jax.errors import HmvpWarning, InputError, listing
+from hmvp_jax.errors import InputError, listing
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 
 SEARCHED_ROWS = 30  # Titles and notes above the headings.
@@ -49,21 +50,33 @@ def read_covariance(
         grids = [grid for grid in grids if is_matrix(grid)] or grids
         if len(grids) > 1:
             raise InputError(f"pick a sheet with --sheet: {listing(g.sheet for g in grids)}.")
-        if not (square := _labelled(grids[0].cells) or _unlabelled(grids[0].cells)):
-            raise InputError("a covariance needs the same labels on its rows and its columns.")
-        rows, columns, body = square
-        check_limit(len(columns), MAX_DENSE_ASSETS, "assets for a dense matrix")
-        check_unique("the heading row", columns)
-        body = body[positions("the column of labels", rows, columns)]
+        matrix = matrix_in(grids[0], decimal)
+    if len(matrix) > 1 and np.all(np.diagonal(matrix) == 1):
+        doubt = "If these are correlations, the weights ignore volatility."
+        warn(f"{source.name}: every variance is 1. {doubt}")
+    return matrix
 
-        def describe(i: int, j: int) -> str:
-            return f"the entry for {columns[i]} and {columns[j]}"
 
-        values = parse_numbers(body, describe, decimal, grids[0].separator).values
-    if len(values) > 1 and np.all(values.diagonal() == 1):
-        message = "every variance is 1. If these are correlations, the weights ignore volatility."
-        warnings.warn(f"{source.name}: {message}", HmvpWarning, stacklevel=2)
-    return pd.DataFrame(values, columns, columns)
+def matrix_in(grid: Grid, decimal: str | None) -> pd.DataFrame:
+    if not (square := _labelled(grid.cells) or _unlabelled(grid.cells)):
+        raise InputError("a covariance needs the same labels on its rows and its columns.")
+    rows, columns, body = square
+    check_limit(len(columns), MAX_DENSE_ASSETS, "assets for a dense matrix")
+    check_unique("the heading row", columns)
+    body = body[positions("the column of labels", rows, columns)]
+
+    def describe(i: int, j: int) -> str:
+        return f"the entry for {columns[i]} and {columns[j]}"
+
+    values = parse_numbers(body, describe, decimal, grid.separator).values
+    return pd.DataFrame(mirrored(values), columns, columns)
+
+
+def mirrored(values: np.ndarray) -> np.ndarray:
+    """The whole matrix, if every pair is given on one side of the diagonal only."""
+    empty = np.isnan(values)
+    one_sided = (empty != empty.T).sum() == len(values) * (len(values) - 1)
+    return np.where(empty, values.T, values) if one_sided else values
 
 
 def _labelled(cells: Cells) -> _Square | None:
@@ -76,7 +89,7 @@ def _labelled(cells: Cells) -> _Square | None:
         key %= len(headings)
         spelling = {name.lower(): name for k, name in enumerate(headings) if name and k != key}
         labels = [spelling.get(label.lower(), label) for label in below[:, key].tolist()]
-        shared = list(set(labels) & set(spelling.values()))
+        shared = [name for name in set(labels) & set(spelling.values()) if not is_date(name, False)]
         # Numbers can be tickers, but equal numbers are more often a coincidence.
         wordy = shared and not is_number(np.array(shared, TEXT)).all()
         whole = key == 0 and len(shared) == len(headings) - 1 and all(map(str.isdigit, shared))

@@ -3,44 +3,43 @@
 import json
 import math
 import os
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hmvp_jax.data.output import write_atomically
 from hmvp_jax.data.sources import naming
-from hmvp_jax.door.checks import check_kind, positive_number
+from hmvp_jax.door.checks import check_kind, positive_number, warn
 from hmvp_jax.door.meaning import describe_frequency
-from hmvp_jax.errors import HmvpWarning, InputError
+from hmvp_jax.errors import InputError
+from hmvp_jax.estimation.estimate import Settings
+from hmvp_jax.estimation.network import Network, from_lists, to_lists
 from hmvp_jax.estimation.shrinkage import Shrinkage
 
-FORMAT, VERSION = "hmvp-shrinkage", 1
+FORMAT, VERSION = "hmvp-shrinkage", 2
 MAX_BYTES = 2**20
 
 
 class Model(NamedTuple):
     """Settings, and what they were trained for, if that is known."""
 
-    shrinkage: Shrinkage
+    shrinkage: Settings
     window: int | None = None
     periods_per_year: float | None = None
 
 
 def save_shrinkage(
     path: str | os.PathLike[str],
-    shrinkage: Shrinkage,
+    shrinkage: Settings,
     *,
     window: int | None = None,
     periods_per_year: float | None = None,
 ) -> None:
     """Write settings atomically, with the window and the frequency they were trained for."""
-    check_kind("shrinkage", shrinkage, Shrinkage, "a Shrinkage")
+    check_kind("shrinkage", shrinkage, Settings, "a Shrinkage or a trained network")
     write_atomically({Path(path): model_text(Model(shrinkage, window, periods_per_year))})
 
 
-def load_shrinkage(
-    path: str | os.PathLike[str], *, periods_per_year: float | None = None
-) -> Shrinkage:
+def load_shrinkage(path: str | os.PathLike[str], *, periods_per_year: float | None = None) -> Any:
     """Read saved settings. Given the data's frequency, it warns if they were trained on another."""
     if periods_per_year is not None:
         positive_number("periods_per_year", periods_per_year)
@@ -48,9 +47,13 @@ def load_shrinkage(
 
 
 def model_text(model: Model) -> str:
-    settings = {name: float(value) for name, value in model.shrinkage._asdict().items()}
-    document = {"format": FORMAT, "version": VERSION, **model._asdict(), "shrinkage": settings}
-    text = json.dumps(document, indent=2, default=lambda number: number.item()) + "\n"
+    document: dict[str, Any] = {"format": FORMAT, "version": VERSION, **model._asdict()}
+    if isinstance(settings := model.shrinkage, Network):
+        document |= {"shrinkage": None, "network": to_lists(settings)}
+    else:
+        document["shrinkage"] = {name: float(value) for name, value in settings._asdict().items()}
+    indent = None if "network" in document else 2
+    text = json.dumps(document, indent=indent, default=lambda number: number.item()) + "\n"
     _parse(text.encode())  # Never write what could not be read back.
     return text
 
@@ -64,11 +67,9 @@ def read_model(path: Path, periods_per_year: float | None) -> Model:
             raise InputError(f"cannot read it: {error.strerror}.") from None
     trained = model.periods_per_year
     if trained and periods_per_year and not 0.6 < trained / periods_per_year < 1.6:
-        warnings.warn(
+        warn(
             f"{path} was trained at another frequency: {describe_frequency(trained)}, "
-            f"while this data is {describe_frequency(periods_per_year)}.",
-            HmvpWarning,
-            stacklevel=3,
+            f"while this data is {describe_frequency(periods_per_year)}."
         )
     return model
 
@@ -88,17 +89,31 @@ def _parse(content: bytes) -> Model:
             f"this model has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade hmvp-jax."
         )
-    settings = document.get("shrinkage")
-    if not isinstance(settings, dict) or set(settings) != set(Shrinkage._fields):
-        raise _damaged(f"its settings must be {', '.join(Shrinkage._fields)}")
-    if not all(map(_is_number, settings.values())):
-        raise _damaged("a setting is not a finite number")
+    if version > 1 and "network" in document:
+        settings: Settings = _network(document["network"])
+    else:
+        settings = _shrinkage(document.get("shrinkage"))
     window, frequency = document.get("window"), document.get("periods_per_year")
     if window is not None and not (type(window) is int and window > 0):
         raise _damaged("its window is not a positive whole number")
     if frequency is not None and not (_is_number(frequency) and frequency > 0):
         raise _damaged("its frequency is not a positive number")
-    return Model(Shrinkage(**{name: float(v) for name, v in settings.items()}), window, frequency)
+    return Model(settings, window, frequency)
+
+
+def _shrinkage(settings: Any) -> Shrinkage:
+    if not isinstance(settings, dict) or set(settings) != set(Shrinkage._fields):
+        raise _damaged(f"its settings must be {', '.join(Shrinkage._fields)}")
+    if not all(map(_is_number, settings.values())):
+        raise _damaged("a setting is not a finite number")
+    return Shrinkage(**{name: float(value) for name, value in settings.items()})
+
+
+def _network(parts: Any) -> Network:
+    try:
+        return from_lists(parts)
+    except (KeyError, TypeError, ValueError):
+        raise _damaged("its network's weights are missing, misshapen or not finite") from None
 
 
 def _is_number(value: Any) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from hmvp_jax.data.formulas import UNCALCULATED, advice
 from hmvp_jax.data.grids import Cells
 from hmvp_jax.errors import InputError
 
@@ -59,9 +60,10 @@ def is_missing(cells: Cells) -> Flags:
 
 
 def is_number(cells: Cells) -> Flags:
-    """Under either convention."""
+    """Under either convention. A formula with no value counts, so that it is refused by name."""
     bare = _bare(_series(cells))
-    return (_matches(bare, _grammar(".")) | _matches(bare, _grammar(","))).reshape(cells.shape)
+    either = "|".join([_grammar("."), _grammar(","), f"{UNCALCULATED}.*"])
+    return _matches(bare, either).reshape(cells.shape)
 
 
 def parse_numbers(
@@ -83,6 +85,8 @@ def parse_numbers(
     decimal = max(fits, key=lambda mark: int(fits[mark].sum()))
     if not fits[decimal].all():
         index = np.unravel_index(present[fits[decimal].argmin()], cells.shape)
+        if (cell := str(cells[index])).startswith(UNCALCULATED):
+            raise InputError(f"{describe(*index)}: {advice(cell)}")
         raise InputError(
             f"{describe(*index)} is {cells[index]!r}, which is not a number with the decimal "
             f"mark {decimal!r}. Correct it, or leave it empty if it is missing."

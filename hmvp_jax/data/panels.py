@@ -1,46 +1,48 @@
 """From files to one table of numbers by period and asset, before asking what the numbers are."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.data.blocks import restacked
 from hmvp_jax.data.clean import read_clean
 from hmvp_jax.data.grids import Grid, pick_sheets, read_grids
-from hmvp_jax.data.layouts import find_layout
 from hmvp_jax.data.matrices import CovarianceGiven, is_matrix
-from hmvp_jax.data.numbers import parse_numbers
+from hmvp_jax.data.one_table import (
+    Choices,
+    Panel,
+    check_not_bars,
+    check_size,
+    last_quotes,
+    merged,
+    read_table,
+)
+from hmvp_jax.data.selection import Selection
 from hmvp_jax.data.sources import Paths, Source, naming, read_sources
 from hmvp_jax.data.tables import Table, find_tables
-from hmvp_jax.door.dates import format_period, parse_dates, sorted_once
-from hmvp_jax.door.labels import check_unique
+from hmvp_jax.door.dates import parse_dates
 from hmvp_jax.door.vocabulary import FIELDS, PRICE_FIELDS, means
 from hmvp_jax.errors import InputError, listing
-from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, MAX_TABLE_CELLS, check_limit
-
-
-class Choices(NamedTuple):
-    """What the user said about the files. None leaves it to be detected."""
-
-    column: str | None = None
-    sheet: str | None = None
-    table: int | None = None
-    dayfirst: bool | None = None
-    decimal: str | None = None
-
-
-class Panel(NamedTuple):
-    values: pd.DataFrame
-    notes: list[str]
-    percent_signs: bool
 
 
 def read_panel(paths: Paths, choices: Choices) -> Panel:
     parts: list[tuple[str, Panel]] = []
+    exclude, left_out = choices.selection.exclude, set()
     for source in read_sources(paths):
         with naming(source.name):
-            panels = _clean_panels(source, choices) or _panels(source, choices)
+            try:
+                panels = _clean_panels(source, choices) or _panels(source, choices)
+            except InputError:
+                if source.stem not in exclude:
+                    raise
+                left_out.add(source.stem)  # The file of an asset that is not wanted.
+                continue
+            left_out.update(*(panel.left_out for panel in panels))
             parts += [(source.name, panel) for panel in panels]
+    if unknown := exclude - left_out:
+        known = listing(asset for _, panel in parts for asset in panel.values)
+        raise InputError(f"--exclude names {listing(sorted(unknown))}, but the assets are {known}.")
+    if not (parts := [(name, panel) for name, panel in parts if panel.values.size]):
+        raise InputError("--exclude, --start and --end leave nothing to read.")
     notes: dict[str, dict[str, None]] = {}
     for name, panel in parts:
         for note in panel.notes:
@@ -50,7 +52,9 @@ def read_panel(paths: Paths, choices: Choices) -> Panel:
             "Some files have percent signs and others do not. Give one kind at a time."
         )
     lines = [f"{listing(names, 3)}: {note}" for note, names in notes.items()]
-    return Panel(_side_by_side(parts), lines, parts[0][1].percent_signs)
+    lines += [f"Left out {listing(sorted(exclude))}, as asked"] * bool(exclude)
+    quotes = {asset: quote for _, panel in parts for asset, quote in panel.quotes.items()}
+    return Panel(_side_by_side(parts), lines, parts[0][1].percent_signs, quotes)
 
 
 def _clean_panels(source: Source, choices: Choices) -> list[Panel]:
@@ -60,7 +64,7 @@ def _clean_panels(source: Source, choices: Choices) -> list[Panel]:
     try:
         dates, order = parse_dates(table.dates, choices.dayfirst)
         sample = source._replace(content=table.sample)
-        judged, notes, _ = _panels(sample, choices)[0]
+        judged, notes, *_ = _panels(sample, choices._replace(selection=Selection()))[0]
     except InputError:
         return []
     expected = table.values[table.sampled_rows[dates[table.sampled_rows].argsort()]]
@@ -68,9 +72,11 @@ def _clean_panels(source: Source, choices: Choices) -> list[Panel]:
     remarks = [f"dates are {order}"] if order else []
     if notes != remarks or not np.array_equal(judged, expected, equal_nan=True):
         return []
-    frame = sorted_once(pd.DataFrame(table.values, dates, judged.columns))
-    _check_not_bars(frame)
-    return [Panel(frame, notes, False)]
+    early, asked = choices.selection.periods(dates)
+    left_out = choices.selection.exclude.intersection(judged.columns)
+    frame = pd.DataFrame(table.values, dates, judged.columns).drop(columns=list(left_out))
+    check_not_bars(frame := merged(frame[early | asked], early[early | asked]))
+    return [Panel(frame, notes, False, last_quotes(frame, None), left_out)]
 
 
 def _panels(source: Source, choices: Choices) -> list[Panel]:
@@ -82,6 +88,7 @@ def _panels(source: Source, choices: Choices) -> list[Panel]:
         )
         error.source = source
         raise error
+    grids = [restacked(g, source.stem, choices.column) or g for g in grids]
     found = [(grid, tables) for grid in grids if (tables := find_tables(grid))]
     found = [pair for pair in found if pair[1][0].dates is not None] or found
     if not found:
@@ -95,16 +102,20 @@ def _panels(source: Source, choices: Choices) -> list[Panel]:
     ranked = sorted(found, key=lambda pair: _rank_of_sheet(str(pair[0].sheet)))
     names = [str(grid.sheet) for grid, _ in ranked]
     first = _panel(*ranked[0], names[0], choices)
-    if first.values.shape[1] > 1 or means(names[0], *FIELDS):
+    if _width(first) > 1 or means(names[0], *FIELDS):
         note = f"sheet {names[0]!r}, and not {listing(names[1:])}; --sheet picks another"
         return [first._replace(notes=[note, *first.notes])]
     panels = [first._replace(notes=[f"{len(ranked)} sheets, one per asset", *first.notes])]
     for (grid, tables), name in zip(ranked[1:], names[1:], strict=True):
         with naming(f"sheet {name!r}"):
             panels.append(_panel(grid, tables, name, choices))
-    if any(panel.values.shape[1] > 1 for panel in panels):
+    if any(_width(panel) > 1 for panel in panels):
         raise InputError(f"its sheets differ in layout. Pick one with --sheet: {listing(names)}.")
     return panels
+
+
+def _width(panel: Panel) -> int:
+    return panel.values.shape[1] + len(panel.left_out)
 
 
 def _has_dates(grid: Grid) -> bool:
@@ -125,68 +136,8 @@ def _panel(grid: Grid, tables: list[Table], own_name: str, choices: Choices) -> 
     if len(tables) > 1:
         title = f" ({table.title})" if table.title else ""
         notes.append(f"table {number} of {len(tables)}{title}; --table picks another")
-    layout = find_layout(table, own_name, choices.column)
-
-    def describe(row: int, column: int) -> str:
-        asset = layout.assets[column] if layout.row_assets is None else layout.row_assets[row]
-        when = "" if table.dates is None else f" on {table.dates[row]}"
-        return f"{asset}{when} (line {table.lines[row]})"
-
-    numbers = parse_numbers(
-        table.body[:, layout.columns], describe, choices.decimal, grid.separator
-    )
-    index, order = pd.RangeIndex(1, len(table.body) + 1, name="period"), None
-    if table.dates is not None:
-        index, order = parse_dates(table.dates, choices.dayfirst)
-    if layout.row_assets is None:
-        check_unique("the heading row", layout.assets)
-        frame = sorted_once(pd.DataFrame(numbers.values, index, layout.assets))
-        _check_not_bars(frame)
-    else:
-        frame = _pivot(index, layout.row_assets.tolist(), numbers.values[:, 0])
-    signs = numbers.percent[np.isfinite(numbers.values) & (numbers.values != 0)]
-    if signs.any() and not signs.all():
-        raise InputError("only some numbers have a percent sign. Pick a column with --column.")
-
-    remarks = {
-        f"column {layout.field}": layout.field,
-        f"ignored column {listing(layout.ignored)}": layout.ignored,
-        f"skipped line {listing(table.skipped)}, which is not a period": table.skipped,
-        "decimal commas": numbers.decimal == ",",
-        f"dates are {order}": order,
-        "no dates, so rows are taken as oldest first": table.dates is None,
-    }
-    return Panel(
-        frame, notes + [note for note, holds in remarks.items() if holds], bool(signs.any())
-    )
-
-
-def _pivot(dates: pd.Index, assets: list[str], values: np.ndarray) -> pd.DataFrame:
-    if "" in assets:
-        raise InputError(f"a row on {format_period(dates[assets.index('')])} names no asset.")
-    names = list(dict.fromkeys(assets))
-    _check_size(dates.nunique(), len(names))
-    long = pd.DataFrame({"value": values}, pd.MultiIndex.from_arrays([dates, assets]))
-    return sorted_once(long)["value"].unstack()[names]
-
-
-def _check_not_bars(frame: pd.DataFrame) -> None:
-    """Open, high, low and close under unknown headings must not pass for four assets."""
-    values = frame.dropna().to_numpy()
-    if len(values) <= 20 or not 4 <= values.shape[1] <= 12:
-        return
-    within_a_tenth = np.abs(values[:, :, None] - values[:, None]) <= 0.1 * values[:, None]
-    near = within_a_tenth.mean(axis=0) > 0.9
-    for group in near[near.sum(axis=1) >= 4]:
-        bars = values[:, group][:, :4]
-        has_high = ((bars == bars.max(axis=1, keepdims=True)).mean(axis=0) > 0.98).any()
-        has_low = ((bars == bars.min(axis=1, keepdims=True)).mean(axis=0) > 0.98).any()
-        above = (bars[:, :, None] > bars[:, None]).mean(axis=0)
-        if has_high and has_low and ((above > 0.25) & (above.T > 0.25)).any():
-            raise InputError(
-                "the columns look like one asset's open, high, low and close. "
-                f"Pick the close with --column: {listing(frame.columns, 12)}."
-            )
+    panel = read_table(grid, table, own_name, choices)
+    return panel._replace(notes=notes + panel.notes)
 
 
 def _side_by_side(parts: list[tuple[str, Panel]]) -> pd.DataFrame:
@@ -199,10 +150,5 @@ def _side_by_side(parts: list[tuple[str, Panel]]) -> pd.DataFrame:
             if asset in owners:
                 raise InputError(f"{asset} is in both {owners[asset]} and {name}. Keep one.")
             owners[asset] = name
-    _check_size(len(set().union(*(frame.index for frame in frames))), len(owners))
+    check_size(len(set().union(*(frame.index for frame in frames))), len(owners))
     return pd.concat(frames, axis=1, sort=True)
-
-
-def _check_size(periods: int, assets: int) -> None:
-    check_limit(assets, MAX_ESTIMATED_ASSETS, "assets")
-    check_limit(periods * assets, MAX_TABLE_CELLS, "periods times assets")

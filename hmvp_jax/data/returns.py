@@ -1,12 +1,17 @@
 """Files of prices or returns, to a DataFrame of simple returns."""
 
 import os
+from collections.abc import Iterable
+from datetime import date
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.data.panels import Choices, read_panel
+from hmvp_jax.data.one_table import Choices, Quote
+from hmvp_jax.data.panels import read_panel
+from hmvp_jax.data.selection import as_selection
 from hmvp_jax.data.sources import Paths, input_files, naming
 from hmvp_jax.door.checks import warn, whole_number
 from hmvp_jax.door.dates import format_period
@@ -27,6 +32,9 @@ def read_returns(
     table: int | None = None,
     dayfirst: bool | None = None,
     decimal: Literal[".", ","] | None = None,
+    exclude: str | Iterable[str] | None = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
 ) -> pd.DataFrame:
     """Simple returns as fractions: a row per period, oldest first, and a column per asset.
 
@@ -43,32 +51,53 @@ def read_returns(
         table: Which of several tables in one file, from 1.
         dayfirst: Whether 01/02/2020 is the first of February.
         decimal: The decimal mark.
+        exclude: Assets to leave out, such as an index or a rate.
+        start, end: The first and the last date of the returns, both included. The first return
+            runs from the last price before ``start``. A year or a month stands for all of it.
 
     Returns:
         ``attrs["notes"]`` says what was read, assumed and dropped, and
         ``attrs["periods_per_year"]`` is the frequency, or None without dates.
     """
+    files = input_files(path) + (input_files(more_paths) if more_paths else [])
+    choices = Choices(
+        column, sheet, table, dayfirst, decimal, as_selection(exclude, start, end, dayfirst)
+    )
+    return read_history_files(files, kind, units, choices)[0]
+
+
+def read_history_files(
+    files: list[Path], kind: str | None, units: str | None, choices: Choices
+) -> tuple[pd.DataFrame, dict[str, Quote]]:
+    """The returns, and if they come from prices, each asset's last."""
     _check_option("kind", kind, ("prices", "returns"))
     _check_option("units", units, ("fraction", "percent"))
-    _check_option("decimal", decimal, (".", ","))
-    _check_option("dayfirst", dayfirst, (True, False))
-    table = None if table is None else whole_number("table", table, 0)
-    files = input_files(path) + (input_files(more_paths) if more_paths else [])
-    panel = read_panel(files, Choices(column, sheet, table, dayfirst, decimal))
+    _check_option("decimal", choices.decimal, (".", ","))
+    _check_option("dayfirst", choices.dayfirst, (True, False))
+    if choices.table is not None:
+        whole_number("table", choices.table, 0)
+    panel = read_panel(files, choices)
     values, notes = panel.values.dropna(how="all"), panel.notes
+    early, asked = choices.selection.periods(values.index)
+    before, values = values[early].ffill()[-1:], values[asked]
 
     with naming(listing(("standard input" if str(f) == "-" else f for f in files), 3)):
         _refuse(values, np.isinf(values), "is infinite")
         if len(values) < 2:
-            raise InputError("there are fewer than two periods with numbers.")
+            span = " from --start to --end" * any(choices.selection[1:])
+            raise InputError(f"there are fewer than two periods with numbers{span}.")
         reading = kind or ("returns" if panel.percent_signs or units else infer_kind(values))
         if reading == "prices":
-            returns = _from_prices(values)
+            returns = _from_prices(values, before.where((before > 0) & (before < np.inf)))
         else:
-            percent = _in_percent(values, "fraction" if panel.percent_signs else units)
-            returns = values / 100 if percent else values
+            _check_not_levels(values)
+            frequency = infer_periods_per_year(values.index)
+            units = "fraction" if panel.percent_signs else units or infer_units(values, frequency)
+            returns = values / 100 if units == "percent" else values
             _refuse(returns, returns < -1, "is a loss of more than 100%", "Check --units.")
-            reading += " in percent" if percent or panel.percent_signs else " as fractions"
+            reading += (
+                " in percent" if units == "percent" or panel.percent_signs else " as fractions"
+            )
 
     returns = _without_closed_days(returns, notes)
     _warn_of_slower_assets(returns)
@@ -76,7 +105,7 @@ def read_returns(
     notes.append(f"Read {reading}: {returns.shape[1]} assets, {len(returns)} returns ({span})")
     returns = returns.rename_axis(index=returns.index.name or "date", columns=None)
     returns.attrs = {"notes": notes, "periods_per_year": infer_periods_per_year(returns.index)}
-    return returns
+    return returns, panel.quotes if reading == "prices" else {}
 
 
 def _check_option(name: str, value: object, allowed: tuple[object, ...]) -> None:
@@ -84,21 +113,60 @@ def _check_option(name: str, value: object, allowed: tuple[object, ...]) -> None
         raise InputError(f"`{name}` is {' or '.join(map(repr, allowed))}, not {value!r}.")
 
 
-def _in_percent(returns: pd.DataFrame, units: str | None) -> bool:
-    if len(returns) >= 20 and returns.min().min() > 0 and returns.median().median() > 0.5:
+def _levels(values: pd.DataFrame) -> pd.Series:
+    """The columns that are large and positive nearly throughout, as no returns are."""
+    counts, medians = values.count(), values.median()
+    steady = (counts >= 4) & (values.diff().abs().median() < 0.1 * medians)
+    return (
+        ((values <= 0).sum() <= (counts // 8).clip(lower=1))
+        & (medians > 0.5)
+        & (steady | (counts >= 20))
+    )
+
+
+def _check_not_levels(values: pd.DataFrame) -> None:
+    levels = _levels(values)
+    if levels.mean() > 0.5:
         raise InputError(
-            "every number is large and positive, so these are not returns. "
+            "nearly every number is large and positive, so these are not returns. "
             "Use --input prices, or subtract 1 if they are gross returns."
         )
-    return (units or infer_units(returns, infer_periods_per_year(returns.index))) == "percent"
+    # A risk-free rate in percent is positive too, but small beside the moves of the others.
+    levels &= values.median() > 5 * values.loc[:, ~levels].std().median()
+    if levels.any():
+        raise InputError(
+            f"the numbers of {listing(values.columns[levels])} are large and positive, so they "
+            "are not returns like the others. Leave them out with --exclude."
+        )
 
 
-def _from_prices(prices: pd.DataFrame) -> pd.DataFrame:
-    remedy = "Correct it or leave it empty; if these are returns, pass --input returns."
+def _check_prices(prices: pd.DataFrame) -> None:
+    signed = (prices <= 0).sum() > (prices.count() // 8).clip(lower=1)
+    remedy = "Correct it, or leave it empty."
+    if signed.any() and _levels(prices).mean() <= 0.5:
+        remedy += " If these are returns, pass --input returns."
+    elif signed.any():
+        remedy += " If its column is no price, leave it out with --exclude."
     _refuse(prices, prices <= 0, "is not a positive price", remedy)
+    # Counts, such as volumes, are whole numbers that forget their past.
+    steps = prices.diff().abs().median() / prices.median()
+    counts = (steps > max(0.15, 5 * steps.min())) & (prices.count() >= 10)
+    counts &= (prices.median() >= 100) & (prices.fillna(0) % 1 == 0).all()
+    if counts.any() and steps.min() < 0.05:
+        raise InputError(
+            f"the numbers of {listing(prices.columns[counts])} jump about like volumes, not like "
+            "prices. Leave them out with --exclude, or pick one asset's price with --column."
+        )
+
+
+def _from_prices(prices: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
+    """``before`` has the last prices before the first period, if there are any."""
+    _check_prices(prices)
+    prices = pd.concat([before, prices]) if len(before) else prices
     ratios = (prices / prices.ffill().shift()).dropna(how="all")
     if ratios.empty:
         raise InputError("no asset has prices for two periods.")
+    _refuse(prices.loc[ratios.index], np.isinf(ratios), "is out of all scale with the price before")
     jumps = np.argwhere(((ratios <= SPLIT_RATIO) | (ratios >= 1 / SPLIT_RATIO)).to_numpy())
     if len(jumps):
         named = (

@@ -23,10 +23,19 @@ _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet",
 _ARCHIVE_SUFFIXES = {".gz", ".bz2", ".xz", ".zip"}
 _STREAMS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
-_DAMAGE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+MOST_NESTED = 2
+_DAMAGE = (
+    ValueError,
+    OSError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+)
 
 
 class Source(NamedTuple):
@@ -80,11 +89,13 @@ def read_sources(paths: Paths) -> Iterator[Source]:
             raise InputError(f"{name}: cannot read it: {error.strerror}.") from None
         try:
             yield from _unpack(Source(name, content))
+        except InputError:
+            raise
         except _DAMAGE as error:
             raise InputError(f"{name}: the archive is damaged or encrypted ({error}).") from None
 
 
-def _unpack(source: Source) -> Iterator[Source]:
+def _unpack(source: Source, depth: int = 0) -> Iterator[Source]:
     name, content = source
     for magic, open_stream in _STREAMS.items():
         if content.startswith(magic):
@@ -102,7 +113,13 @@ def _unpack(source: Source) -> Iterator[Source]:
         members = sorted(member for member in archive.namelist() if _is_table(Path(member)))
         if not members:
             raise InputError(f"{name}: this archive has no CSV, Excel or Parquet files.")
-        yield from (Source(f"{name}/{member}", archive.read(member)) for member in members)
+        if depth == MOST_NESTED:
+            raise InputError(f"{name}: archives are nested too deeply. Unpack it first.")
+        size = 0
+        for member in members:
+            for inner in _unpack(Source(f"{name}/{member}", archive.read(member)), depth + 1):
+                _check_size(name, size := size + len(inner.content))
+                yield inner
 
 
 def _is_table(path: Path) -> bool:

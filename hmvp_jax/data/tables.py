@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hmvp_jax.data.formulas import UNCALCULATED, advice
 from hmvp_jax.data.grids import Cells, Grid
 from hmvp_jax.data.numbers import is_missing, is_number
-from hmvp_jax.door.dates import is_date
-from hmvp_jax.door.vocabulary import means
+from hmvp_jax.door.dates import are_dates, is_date, parse_dates, with_separators
+from hmvp_jax.door.vocabulary import FAILED_SERIES, means
 from hmvp_jax.errors import InputError
 
 SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 16
@@ -25,6 +26,14 @@ class Table(NamedTuple):
     date_headings: Cells | None
     lines: Rows
     skipped: list[int]  # Lines below the headings that are not data.
+
+    def order_in_time(self) -> Rows:
+        """Of the rows. Day and month matter little to its users, so either order is taken."""
+        assert self.dates is not None
+        try:
+            return parse_dates(self.dates, None)[0].argsort(kind="stable")
+        except InputError:
+            return np.arange(len(self.dates))
 
     @property
     def title(self) -> str:
@@ -46,11 +55,13 @@ def find_tables(grid: Grid) -> list[Table]:
     if column is None:
         is_data = _undated_rows(cells)
     else:
-        is_data = np.array([is_date(cell, True) for cell in cells[:, column]])
+        cells = _with_short_dates(cells, column)
+        is_data = are_dates(cells[:, column], True)
     others = cells if column is None else np.delete(cells, column, axis=1)
     # A row with a date and nothing else is a holiday or a title, and says nothing either way.
     keep = ~is_data | (others != "").any(axis=1)
-    cells, others, lines, is_data = cells[keep], others[keep], lines[keep], is_data[keep]
+    if not keep.all():
+        cells, others, lines, is_data = cells[keep], others[keep], lines[keep], is_data[keep]
 
     tables = []
     for above, body, skipped in _blocks(cells, others, is_data, lines):
@@ -68,18 +79,40 @@ def _date_column(cells: Cells) -> int | None:
     for column in columns:
         texts = sample[:, column].tolist()
         named = any(means(text, "date") for text in texts[:50])
+        texts = _with_short_dates(sample[:, [column]], 0)[:, 0].tolist() if named else texts
         count = sum(is_date(text, named) for text in texts)
         if column == 0 and not named and _counts_periods(sample):
             count = sum(is_date(text, True) for text in texts)
         spelt = sum(is_date(text, False) and not text.isdigit() for text in texts)
+        whole = sum(is_date(text, False) for text in texts) > count / 2  # Not a year beside it.
         if count >= max(2, len(sample) / 4) and (named or column == 0 or spelt):
-            candidates.append((count > len(sample) / 2, named, spelt > 0, -column))
+            candidates.append((count > len(sample) / 2, named, spelt > 0, whole, -column))
     return -max(candidates)[-1] if candidates else None
+
+
+def _with_short_dates(cells: Cells, column: int) -> Cells:
+    """Dates of six digits, under a heading that says so, are given separators."""
+    dates = cells[:, column]
+    if not (np.strings.str_len(dates[:SAMPLE_ROWS]) == 6).any():
+        return cells
+    heading = " ".join(dates[:50].tolist())
+    if not any(means(word, "date") and not means(word, "time") for word in heading.split()):
+        return cells
+    return np.column_stack([cells[:, :column], with_separators(dates), cells[:, column + 1 :]])
+
+
+def without_failed_series(table: Table) -> tuple[Table, list[str]]:
+    """A vendor puts an error in place of a series that it does not have. Also gives their names."""
+    failed = np.strings.startswith(table.body[:SAMPLE_ROWS], FAILED_SERIES).any(axis=0)
+    if not failed.any():
+        return table, []
+    names = [" ".join(filter(None, column.tolist())) for column in table.above.T[failed]]
+    return table._replace(above=table.above[:, ~failed], body=table.body[:, ~failed]), names
 
 
 def _counts_periods(sample: Cells) -> bool:
     """Whether an unnamed first column holds whole numbers that run one way, as dates do."""
-    values = np.array([int(text) for text in sample[:, 0].tolist() if text.isdecimal()], float)
+    values = np.array([float(text[:30]) for text in sample[:, 0].tolist() if text.isdecimal()])
     steps = np.sign(np.diff(values))
     return len(values) > max(len(sample) / 2, 2) and abs(steps.mean()) > 0.95
 
@@ -104,21 +137,21 @@ def _blocks(
     cells: Cells, others: Cells, is_data: NDArray[np.bool_], lines: Rows
 ) -> list[tuple[Rows, Rows, list[int]]]:
     """Each table's rows above, its data rows, and the lines skipped inside or after it."""
-    data = np.flatnonzero(is_data).tolist()
-    if not data:
+    if not len(data := np.flatnonzero(is_data)):
         return []
-    blocks: list[tuple[Rows, list[int], list[int]]] = [(np.arange(data[0]), [data[0]], [])]
-    for last, row in pairwise(data):
+    runs = np.split(data, np.flatnonzero(np.diff(data) > 1) + 1)
+    blocks: list[tuple[Rows, list[Rows], list[int]]] = [(np.arange(data[0]), [runs[0]], [])]
+    for last, run in pairwise(runs):
         above, body, skipped = blocks[-1]
-        gap = np.arange(last + 1, row)
+        gap = np.arange(last[-1] + 1, run[0])
         repeated = all((cells[above] == cells[k]).all(axis=1).any() for k in gap)
-        if not repeated and _starts_table(cells[gap], others[gap], others[row], lines[gap]):
-            blocks.append((gap, [row], []))
+        if not repeated and _starts_table(cells[gap], others[gap], others[run[0]], lines[gap]):
+            blocks.append((gap, [run], []))
         else:
-            body.append(row)
+            body.append(run)
             skipped += lines[gap].tolist()
     blocks[-1][2].extend(lines[data[-1] + 1 :].tolist())
-    return [(above, np.array(body), skipped) for above, body, skipped in blocks]
+    return [(above, np.concatenate(body), skipped) for above, body, skipped in blocks]
 
 
 def _starts_table(rows: Cells, values: Cells, following: Cells, lines: Rows) -> bool:
@@ -131,6 +164,8 @@ def _starts_table(rows: Cells, values: Cells, following: Cells, lines: Rows) -> 
         return True
     if numeric.any():
         row = numeric.argmax()
+        if rows[row, 0].startswith(UNCALCULATED):
+            raise InputError(advice(rows[row, 0]))
         raise InputError(
             f"line {lines[row]} starts with {rows[row, 0]!r} and has numbers, "
             "but it is not a period like the lines around it. Correct it or remove it."

@@ -44,8 +44,13 @@ def is_single(value: Any) -> bool:
     if isinstance(value, Labelled):
         return len(value.shape) == 1
     if isinstance(value, Mapping | list | tuple) and not is_plain(value):
-        return False
-    return is_sparse(value) or as_table("covariances", value).values.ndim == 2
+        first = next(iter(value.values() if isinstance(value, Mapping) else value), np.eye(0))
+        return not isinstance(first, Labelled) and not is_sparse(first) and _rank(first) == 1
+    return is_sparse(value) or _rank(value) == 2
+
+
+def _rank(value: Any) -> int:
+    return as_table("covariances", value).values.ndim
 
 
 def in_order(name: str, members: Sequence[Labelled], axes: Axes) -> list[Labelled]:

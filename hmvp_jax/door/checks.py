@@ -1,12 +1,11 @@
 """Checks of single numbers and of shapes, and the one way to warn."""
 
+import inspect
 import math
 import operator
-import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -51,8 +50,7 @@ def check_shape(name: str, array: Any, shape: Sequence[int | None], meaning: str
 
 def warn(message: str) -> None:
     """A warning that points at the caller's own line, however deep it arose."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, HmvpWarning, stacklevel=level)

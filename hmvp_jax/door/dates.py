@@ -36,10 +36,41 @@ def is_date(cell: str, bare_numbers: bool) -> bool:
     return len(cell) < 60 and _parts(cell, bare_numbers) is not None
 
 
+def are_dates(cells: np.ndarray, bare_numbers: bool) -> np.ndarray:
+    codes, spellings = pd.factorize(cells.astype(object))
+    return np.array([is_date(cell, bare_numbers) for cell in spellings], bool)[codes]
+
+
+def with_separators(cells: np.ndarray) -> np.ndarray:
+    """240304 as 24/03/04, unless the column could be years and months, or a spreadsheet's days."""
+    codes, spellings = pd.factorize(cells.astype(object))
+    numbers = [cell for cell in spellings if re.fullmatch("[0-9]+", cell)]
+    months = all(
+        len(cell) != 6 or re.fullmatch("(1[89]|2[01])..(0[1-9]|1[0-2])", cell) for cell in numbers
+    )
+    # Years follow months in the Kenneth French files, and a spreadsheet drops a leading zero.
+    if months or not all(len(cell) in (5, 6) for cell in numbers):
+        return cells
+    spelt = {cell: f"{cell[:-4]:0>2}/{cell[-4:-2]}/{cell[-2:]}" for cell in numbers}
+    return np.array([spelt.get(cell, cell) for cell in spellings], cells.dtype)[codes]
+
+
+def with_clock(dates: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Dates with the times of day from another column, which may be written 094500 or 945."""
+    if np.strings.isdecimal(times).all():
+        digits = np.strings.zfill(times, 6 if np.strings.str_len(times).max() > 4 else 4)
+        pairs = (np.strings.slice(digits, k, k + 2) for k in (0, 2, 4))
+        times = np.strings.rstrip(next(pairs) + ":" + next(pairs) + ":" + next(pairs), ":")
+    # A spreadsheet's dates come with a midnight of their own.
+    return np.strings.replace(dates, " 00:00:00", "") + " " + times
+
+
 def parse_dates(cells: np.ndarray, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, str | None]:
     """The dates, and a note if the order of day and month had to be settled."""
     codes, spellings = pd.factorize(cells.astype(object))
     parts = [part for cell in spellings if (part := _parts(cell, bare_numbers=True))]
+    if len(parts) < len(spellings):
+        raise InputError(f"{next(c for c in spellings if not _parts(c, True))!r} is not a date.")
     orders = {None: ["dmy", "mdy", "ymd"], True: ["dmy", "ymd"], False: ["mdy", "ymd"]}[dayfirst]
     readings = {order: [_date(part, order) for part in parts] for order in orders}
     valid = {order: pd.DatetimeIndex(days) for order, days in readings.items() if all(days)}
@@ -113,7 +144,7 @@ def _parts(cell: str, bare_numbers: bool) -> _Parts | None:
 
 
 def _calendar_parts(text: str, bare_numbers: bool) -> _Parts | None:
-    if re.fullmatch(r"\d+(\.\d+)?", text):
+    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", text):
         return _bare_number(float(text), bare_numbers)
     digits = re.findall(r"\d+", text)
     numbers = tuple(map(int, digits))

@@ -1,26 +1,23 @@
-"""The public estimator, and its training."""
+"""The public estimator, and its discrete step."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from hmvp_jax.compat import at_once, is_concrete
-from hmvp_jax.door.checks import check_kind, check_shape, positive_number, warn, whole_number
+from hmvp_jax.door.checks import check_kind, check_shape, warn, whole_number
 from hmvp_jax.door.covariances import FactorCovariance, published
-from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.history import History, as_history
-from hmvp_jax.door.labels import Axes, Names
-from hmvp_jax.door.mandates import as_mandate
+from hmvp_jax.door.labels import Axes, Names, check_unique
 from hmvp_jax.door.results import Placement
 from hmvp_jax.door.tables import Table
-from hmvp_jax.door.units import check_caps, doubt_about_returns
-from hmvp_jax.errors import InputError, name_assets
-from hmvp_jax.estimation.estimate import estimate, place_residuals
+from hmvp_jax.door.units import doubt_about_returns
+from hmvp_jax.errors import InputError, listing, name_assets
+from hmvp_jax.estimation.estimate import Settings, estimate
 from hmvp_jax.estimation.fitting import HierarchyFit
-from hmvp_jax.estimation.learning import Training, TrainingStep, train
+from hmvp_jax.estimation.network import Network, from_lists, pretrained, to_lists
+from hmvp_jax.estimation.placing import place_residuals
 from hmvp_jax.estimation.screening import MIN_PERIODS, REASONS, exclusions, identical_pairs
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.graphs.catalogue import as_family
@@ -30,7 +27,7 @@ from hmvp_jax.graphs.family import Family
 def estimate_covariance(
     returns: Any,
     *,
-    shrinkage: Shrinkage | None = None,
+    shrinkage: Settings | str | None = None,
     placement: HierarchyFit | None = None,
     family: Family | str = "sierpinski",
     max_factors: int | None = None,
@@ -42,7 +39,8 @@ def estimate_covariance(
 
     Args:
         returns: (periods, assets), with NaN for missing. Oldest first, unless it has dates.
-        shrinkage: Settings, for instance from ``learn_shrinkage``.
+        shrinkage: ``"pretrained"`` for the network that ships with the package, a ``Shrinkage``,
+            or a result of ``learn_shrinkage``.
         placement: From ``place_assets``. With it, the estimate works under ``jit`` and ``vmap``.
         family: The family to place the assets on, or ``"auto"``. Unused with ``placement``.
         max_factors: Columns of loadings; factors that look like noise get zero columns. By
@@ -59,99 +57,64 @@ def estimate_covariance(
 
 def estimate_and_place(
     returns: Any,
-    shrinkage: Shrinkage | None,
+    shrinkage: Settings | str | None,
     placement: HierarchyFit | None,
     family: Family | str,
     max_factors: int | None,
 ) -> tuple[FactorCovariance, HierarchyFit]:
     """``estimate_covariance``, with the placement that it used."""
-    history, settings = _as_returns(returns), as_shrinkage(shrinkage)
+    history, settings = as_returns(returns), as_shrinkage(shrinkage)
     check_family(family)
     max_factors = None if max_factors is None else whole_number("max_factors", max_factors, 0)
     placement = None if placement is None else _aligned(placement, history)
-    names = Names(history.assets, reasons=_screen(history) if is_concrete(history.values) else {})
+    names = Names(history.assets, reasons=screen(history) if is_concrete(history.values) else {})
     model, excluded, placement = estimate(history.values, settings, placement, family, max_factors)
     covariance = published(model, names, excluded)
     assert isinstance(covariance, FactorCovariance)
     return covariance, placement
 
 
-def place_assets(returns: Any, family: Family | str = "sierpinski") -> Placement:
-    """The discrete step of ``estimate_covariance``: a node for each asset, from the residuals."""
-    history = _as_returns(returns)
-    check_family(family)
-    return labelled_fit(place_residuals(history.values, family), Names(history.assets))
-
-
-def learn_shrinkage(
-    returns: Any,
-    window: int = 252,
-    horizon: int = 21,
-    *,
-    seed: int = 0,
-    steps: int = 150,
-    batch_size: int = 8,
-    learning_rate: float = 0.03,
-    validation: float = 0.25,
-    lower: Any = None,
-    upper: Any = None,
-    turnover_penalty: float = 0.0,
-    family: Family | str = "sierpinski",
-    mesh: Mesh | None = None,
-    on_step: Callable[[TrainingStep], object] | None = None,
-) -> Shrinkage:
-    """Settings for ``estimate_covariance`` that lower the next period's realised variance.
-
-    An episode's loss is the log of its realised variance, so that no crisis outweighs the rest.
-    The last ``validation`` share of the periods is held out for early stopping; if nothing
-    beats the default there, the default is returned.
+def place_assets(
+    returns: Any, family: Family | str = "sierpinski", *, previous: HierarchyFit | None = None
+) -> Placement:
+    """The discrete step of ``estimate_covariance``: a node for each asset, from the residuals.
 
     Args:
-        returns: (periods, assets), with NaN for missing. Oldest first, unless it has dates.
-        window, horizon: The periods that each estimate uses, and that its portfolio is held.
-        lower, upper: Bounds on the portfolios trained through.
-        turnover_penalty: Added to the loss per unit of weight traded at a rebalance.
-        mesh: Devices to share each minibatch among.
-        on_step: Called after each step with its ``step``, ``loss`` and ``validation_loss``.
-
-    Raises:
-        NotConvergedError: If a step's loss or gradient is not finite.
+        previous: An earlier placement, whose family is kept. An asset then moves only for a gain
+            that chance does not explain. If both have labels, assets may have come and gone.
     """
-    if not 0 < positive_number("validation", validation) < 1:
-        raise InputError(f"`validation` is a share between 0 and 1, not {validation}.")
-    if mesh is not None:
-        check_kind("mesh", mesh, Mesh, "a jax.sharding.Mesh")
-    training = Training(
-        *as_schedule(window, horizon),
-        seed=whole_number("seed", seed, 0),
-        steps=whole_number("steps", steps, 0),
-        batch_size=whole_number("batch_size", batch_size, 1),
-        learning_rate=positive_number("learning_rate", learning_rate),
-        validation=validation,
-        turnover_penalty=positive_number("turnover_penalty", turnover_penalty, or_zero=True),
-        family=as_family(family),
-        mesh=mesh,
-    )
-    values, names = (history := _as_returns(returns)).values, Names(history.assets)
-    bounds = {"lower": lower, "upper": upper}
-    mandate, _ = as_mandate(bounds, names, values.shape[1:], values.dtype)
-    check_caps(mandate)
-    check_ranges(mandate, names)
-    return train(values, mandate, training, on_step, warn)
+    history = as_returns(returns)
+    check_family(family)
+    previous = None if previous is None else _carried_over(previous, history)
+    return labelled_fit(place_residuals(history.values, family, previous), Names(history.assets))
 
 
 def as_schedule(window: Any, horizon: Any) -> tuple[int, int]:
     return whole_number("window", window, MIN_PERIODS), whole_number("horizon", horizon, 1)
 
 
-def as_shrinkage(shrinkage: Shrinkage | None) -> Shrinkage:
+def as_shrinkage(shrinkage: Settings | str | None) -> Settings:
     if shrinkage is None:
         return Shrinkage()
+    if isinstance(shrinkage, str) and shrinkage == "pretrained":
+        return pretrained()
+    if isinstance(shrinkage, Network):
+        if is_concrete(shrinkage):
+            try:
+                from_lists(to_lists(shrinkage))
+            except ValueError:
+                raise InputError(
+                    "The network's weights must be finite, and keep their shapes."
+                ) from None
+        return shrinkage
     numbers = (int, float, np.number, np.ndarray, jax.Array)
     if not isinstance(shrinkage, Shrinkage) or any(
         not isinstance(value, numbers) or np.ndim(value) for value in shrinkage
     ):
-        raise InputError("`shrinkage` must be a Shrinkage with one number for each setting.")
+        raise InputError(
+            '`shrinkage` must be "pretrained", a trained network, or a Shrinkage with one '
+            "number for each setting."
+        )
     if is_concrete(shrinkage) and np.isnan(np.array(shrinkage)).any():
         raise InputError(f"A setting is NaN in {shrinkage}.")
     return shrinkage
@@ -167,7 +130,7 @@ def labelled_fit(fit: HierarchyFit, names: Names) -> Placement:
     return Placement(*fit._replace(runners_up=others), names=names)
 
 
-def _as_returns(returns: Any) -> History:
+def as_returns(returns: Any) -> History:
     """The estimate only scales with the unit of the returns, so percent needs no warning."""
     history = as_history(returns)
     if is_concrete(history.values) and (
@@ -192,7 +155,20 @@ def _aligned(placement: HierarchyFit, history: History) -> HierarchyFit:
     return placement._replace(nodes=nodes)
 
 
-def _screen(history: History) -> dict[int, str]:
+def _carried_over(previous: HierarchyFit, history: History) -> HierarchyFit:
+    """With each of today's assets on its old node, or on -1 if it is new."""
+    check_kind("previous", previous, HierarchyFit, "from `place_assets` or `fit_hierarchy`")
+    labels = previous.names.assets if isinstance(previous, Placement) else None
+    if not (labels and history.assets):
+        return _aligned(previous, history)
+    check_unique("`previous`", labels)
+    known = dict(zip(labels, np.asarray(previous.nodes).tolist(), strict=True))
+    if known.keys().isdisjoint(history.assets):
+        raise InputError(f"`previous` has none of these assets. It has {listing(labels, 3)}.")
+    return previous._replace(nodes=np.array([known.get(asset, -1) for asset in history.assets]))
+
+
+def screen(history: History) -> dict[int, str]:
     """Why each excluded asset is. Raises if all are, and warns of what is left out or suspect."""
     values, labels = history.values, history.assets
     with at_once():

@@ -130,9 +130,8 @@ def _surroundings(covariance: Covariance, asset: int) -> tuple[Any, str]:
             return [asset], ", whose residual variance is negligible"
         case Hierarchical(hierarchy):
             level, cluster = locate(hierarchy, asset)
-            return interior_nodes(hierarchy, level)[
-                :, cluster
-            ], f" (level {level}, cluster {cluster})"
+            together = interior_nodes(hierarchy, level)[:, cluster]
+            return together, f" (level {level}, cluster {cluster})"
         case Dense(matrix):
             earlier = np.abs(matrix[asset, :asset] / np.sqrt(matrix.diagonal()[:asset]))
             return [*np.argsort(-earlier)[:1], asset], ""

@@ -12,7 +12,7 @@ from hmvp_jax.compat import is_concrete
 from hmvp_jax.door.labels import Axes, Names, meaningful
 from hmvp_jax.door.linear import LinearConstraints
 from hmvp_jax.door.tables import Table, single_column
-from hmvp_jax.errors import InputError, listing
+from hmvp_jax.errors import InputError, Labels, listing
 from hmvp_jax.portfolio.mandate import GOALS, RANKS, Mandate
 
 
@@ -58,10 +58,10 @@ def as_mandate(
     )
 
 
-def count_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) -> int:
-    """The length of the batch axis that some of the arguments have, beside one covariance."""
+def find_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) -> tuple[int, Labels]:
+    """Beside one covariance: the length and the labels of the arguments' batch axis."""
     _check_known(arguments)
-    axes = Axes(asset=names.assets)
+    axes, found = Axes(asset=names.assets), []
     given = [(name, v, RANKS[name]) for name, v in arguments.items() if name in RANKS]
     for part in _as_sequence(arguments.get("linear")):
         given += [("linear", part.matrix, 2), ("linear", part.lower, 1), ("linear", part.upper, 1)]
@@ -73,18 +73,19 @@ def count_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) ->
         by_asset = values.ndim == 2 and values.shape[1] == 1 and axes.recognises("asset", labels[0])
         one_row = rank == 1 and len(values.shape) == 2 and len(values) == 1 and any(labels)
         if values.ndim == rank + 1 and not (by_asset or one_row):
-            return len(values)
-    raise InputError(
-        "With one covariance, some argument needs a leading axis of accounts: "
-        f"(accounts, {n_assets}), or (accounts, 1) for one bound each. Else use `min_variance`."
-    )
+            found.append((len(values), meaningful(labels[0])))
+    if not found:
+        raise InputError(
+            "Expected covariances with one batch axis, or an argument with a leading axis of "
+            f"accounts: (accounts, {n_assets}), or (accounts, 1) for one bound each."
+        )
+    return next((axis for axis in found if axis[1]), found[0])
 
 
 def as_vector(name: str, value: Any, names: Names, n_assets: int) -> Any:
     """A number for each asset, outside any mandate."""
-    return _Reader(Axes(asset=names.assets), (n_assets,), float).vector(
-        name, value, "asset", n_assets, False
-    )
+    reader = _Reader(Axes(asset=names.assets), (n_assets,), float)
+    return reader.vector(name, value, "asset", n_assets, shared=False)
 
 
 def _as_sequence(linear: Any) -> Sequence[LinearConstraints]:

@@ -26,7 +26,8 @@ def infer_kind(values: pd.DataFrame) -> str:
     if signed.mean() >= 0.4:
         raise InputError(
             f"{listing(values.columns[signed], 3)} look like returns, but "
-            f"{listing(values.columns[~signed], 3)} look like prices. {_ASK_KIND}"
+            f"{listing(values.columns[~signed], 3)} look like prices. "
+            "Leave one kind out with --exclude."
         )
     values = values.where(values > 0)  # Any other price is refused later, by name.
     jumpy = (values.diff().abs().median() / values.median()).median() > 0.25

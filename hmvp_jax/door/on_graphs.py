@@ -11,6 +11,7 @@ from hmvp_jax.arrays import void_unless
 from hmvp_jax.compat import is_concrete
 from hmvp_jax.covariance import by_level
 from hmvp_jax.covariance.dense import asymmetric
+from hmvp_jax.covariance.edges import from_parameters
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.door.checks import check_kind, check_shape
@@ -54,6 +55,12 @@ class HierarchicalCovariance(Hierarchical, Labelled):
         sizes = hierarchy.n_nodes, hierarchy.n_edges
         diagonal, on_edges, names = _as_entries(variances, covariances, *sizes)
         return cls(hierarchy, diagonal, on_edges, names=names)
+
+    @classmethod
+    def from_parameters(cls, hierarchy: Hierarchy, a: Any, b: Any) -> Self:
+        """A valid covariance from any real numbers, as ``SparseCovariance.from_parameters``."""
+        raw = cls.from_entries(hierarchy, a, b)
+        return cls(hierarchy, *from_parameters(raw), names=raw.names)
 
     @classmethod
     def from_dense(cls, hierarchy: Hierarchy, matrix: Any) -> Self:
@@ -111,6 +118,22 @@ class SparseCovariance(Sparse, Labelled):
         sizes = pattern.n_assets, pattern.n_edges
         diagonal, on_edges, names = _as_entries(variances, covariances, *sizes)
         return cls(pattern.plan, diagonal, on_edges, names=names)
+
+    @classmethod
+    def from_parameters(cls, pattern: Pattern, a: Any, b: Any) -> Self:
+        """A positive definite covariance from any real numbers: ``a`` per asset, ``b`` per edge.
+
+        The variances are exp(a), for a within ±30. The correlations are tanh(b), scaled down where
+        the sizes of one asset's sum to more than 0.9.
+
+        Example:
+            >>> import hmvp_jax as hmvp
+            >>> cov = hmvp.SparseCovariance.from_parameters(hmvp.Pattern(2, [(0, 1)]), [0, 0], [99])
+            >>> print(round(float(cov.covariances[0]), 3))
+            0.9
+        """
+        raw = cls.from_entries(pattern, a, b)
+        return cls(pattern.plan, *from_parameters(raw), names=raw.names)
 
     @property
     def pattern(self) -> Pattern:

@@ -9,12 +9,12 @@ from hmvp_jax.compat import is_concrete
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.door.batches import as_batch, is_single
 from hmvp_jax.door.checks import warn
-from hmvp_jax.door.covariances import as_covariance, excluded_from
+from hmvp_jax.door.covariances import as_covariance, excluded_from, renamed
 from hmvp_jax.door.diagnosis import raise_for_status
 from hmvp_jax.door.infeasible import left_out
 from hmvp_jax.door.labelled import Labelled, check_single
 from hmvp_jax.door.labels import Names
-from hmvp_jax.door.mandates import as_mandate, count_accounts
+from hmvp_jax.door.mandates import as_mandate, find_accounts
 from hmvp_jax.door.results import Portfolio
 from hmvp_jax.door.units import check_caps, check_means
 from hmvp_jax.portfolio.mandate import Mandate
@@ -45,7 +45,8 @@ def as_problems(covariances: Any, arguments: Mapping[str, Any]) -> Problem:
     if not is_single(covariances):
         return _problem(batch := as_batch(covariances), arguments, batch.shape)
     shared = as_covariance(covariances, "covariances")
-    accounts = count_accounts(arguments, shared.names, shared.n_assets)
+    accounts, labels = find_accounts(arguments, shared.names, shared.n_assets)
+    shared = renamed(shared, shared.names._replace(portfolios=labels))
     return _problem(shared, arguments, (accounts, shared.n_assets))
 
 

@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 _WORDS = {
     "adjusted": """adjclose adjustedclose adjusted closeadj closeadjusted adjcloseprice adjprice
         adjustedprice adjustedcloseprice adjustedclosingprice adjschluss cierreajustado
         clotureajustee coursdeclotureajuste fechamentoajustado chiusuraaggiustata 调整后收盘价
         調整後終値 수정종가""",
-    "close": """close closelast closeprice closingprice closing last lastprice pxlast schluss
+    "close": """close closelast closeprice closingprice closing last lastprice schluss
         schlusskurs zuletzt dernier cloture fermeture cierre ultimo fechamento chiusura zamkniecie
         ostatnio slot slotkoers laatste senaste stangning kapanis simdi 收盘 收盘价 終値 종가
         закрытие""",
@@ -19,7 +20,8 @@ _WORDS = {
     "other": """open high low adjopen adjhigh adjlow openprice highprice lowprice prevclose change
         chg changepercent pctchange dividend dividends dividendamount divcash stocksplits
         splitcoefficient splitfactor splitratio exdividend capitalgains openint openinterest vwap
-        marketcap bid ask trades per eroffnung eroffn erster hoch tief hochst tiefst ouverture ouv
+        marketcap bid ask spread trades per
+        eroffnung eroffn erster hoch tief hochst tiefst ouverture ouv
         plushaut plusbas haut bas variation var apertura abertura maximo minimo maxima minima
         massimo minimo max min otwarcie najwyzszy najnizszy zmiana откр макс мин изм 开盘 开盘价
         最高 最低 最高价 最低价 高 低 涨跌幅 始値 高値 安値 시가 고가 저가""",
@@ -32,11 +34,55 @@ _WORDS = {
     "group": "sector sectors gicssector group industry sektor secteur setor settore branche",
     "lower": "lower min minimum floor minweight",
     "upper": "upper max maximum cap limit maxweight",
-    "amount": "weight weights previous expectedreturn expectedreturns mean mu gewicht poids peso",
+    "expectation": "expectedreturn expectedreturns mean mu return returns ret",
+    "amount": """weight weights previous gewicht poids peso
+        weighting gewichtung portfolioweight indexweight benchmarkweight marketweight ofnetassets
+        percentofnetassets offund offunds percentoffund ofportfolio percentofportfolio""",
 }
-WORDS = {meaning: frozenset(words.split()) for meaning, words in _WORDS.items()}
-PRICE_FIELDS = ("adjusted", "close", "price", "return")  # In order of preference.
-FIELDS = (*PRICE_FIELDS, "volume", "other")
+# Vendors' own names for columns. Unlike the words above, one alone shows what a table is.
+_JARGON = {
+    "adjusted": """totreturnindexgrossdvds totreturnindexnetdvds totalreturnindex adjprcwd
+        后复权收盘价""",
+    "close": """pxlast pxclose pxofficialclose pxsettle fundnetassetval prccd prccm clsprc mclsprc
+        wclsprc dlyclose trdprc1 priceclose trpriceclose""",
+    "return": "dlyret mthret dretwd wretwd mretwd trt1m daytodaytotreturngrossdvds",
+    "signed price": "prc dlyprc mthprc",
+    "volume": "pxvolume cshtrd cshtrm dlyvol mthvol dnshrtrd dnvaltrd tickvol",
+    "divisor": "ajexdi ajexm cfacpr dlycumfacpr",
+    "multiplier": "trfd trfm adjfactor",
+    "other": """pxopen pxhigh pxlow pxbid pxask pxmid curmktcap peratio chgpct1d eqyshout prcod
+        prchd prcld cshoc cshom shrout openprc bidlo askhi numtrd retx dlret dlyretx mthretx dlycap
+        cfacshr vwretd vwretx ewretd ewretx sprtrn opnprc hiprc loprc dsmvosd dsmvtll dretnd
+        adjprcnd""",
+    "identifier": """permno permco gvkey iid cusip ncusip sedol cik figi secid stkcd tscode siccd
+        naics shrcd exchcd exchg markettype trdsta prcstd 股票代码 证券代码""",
+    "date": "datadate trddt trdmnt dlycaldt mthcaldt dtyyyymmdd yymmdd 交易日期",
+}
+# Words that also say something narrower.
+_ROLES = {
+    "ticker": "symbol ticker tic",
+    "permanent": "permno",
+    "coded return": "ret retx dlret dlyret mthret",
+    "time": "time hour heure hora uhrzeit zeit время 时间",
+    "calendar": "week weekday dayofweek quarter qtr fyear fqtr",
+    "attribute": "currency ccy curr unit units frequency datatype source",
+    "cash": "cash cashandorderivatives cashother moneymarket futures cashcollateralandmargins fx",
+    "factor": "factor factors factorname factor1 factor2",
+    "variance": "variance var specificvariance specificvar specvar idiosyncraticvariance",
+    "volatility": "volatility vol risk specificrisk specrisk srisk specificvolatility stdev std",
+}
+WORDS = {
+    meaning: frozenset(
+        " ".join(part.get(meaning, "") for part in (_WORDS, _JARGON, _ROLES)).split()
+    )
+    for meaning in _WORDS | _JARGON | _ROLES
+}
+_ALL_JARGON = frozenset(" ".join(_JARGON.values()).split())
+# In order of preference. A signed price is not adjusted, and comes with a return that is.
+PRICE_FIELDS = ("adjusted", "close", "price", "return", "signed price")
+FIELDS = (*PRICE_FIELDS, "volume", "divisor", "multiplier", "other")
+CODES_FOR_MISSING = r"\.?[A-EPST]|-(44|55|66|77|88|99)([.,]0*)?"
+FAILED_SERIES = "$$ER"
 
 _MONTHS = (
     "jan ene gen sty янв oca",
@@ -62,8 +108,16 @@ def plain(text: str) -> str:
 
 
 def means(heading: str, *meanings: str) -> bool:
-    word = re.sub(r"\(.*?\)|\[.*?\]|^\d\. |[\W_]", "", plain(heading))
-    return any(word in WORDS[meaning] for meaning in meanings)
+    return any(_word(heading) in WORDS[meaning] for meaning in meanings)
+
+
+def is_jargon(heading: str) -> bool:
+    return _word(heading) in _ALL_JARGON
+
+
+@lru_cache(maxsize=2**14)
+def _word(heading: str) -> str:
+    return re.sub(r"\(.*?\)|\[.*?\]|^\d\. |[\W_]", "", plain(heading[:200]))
 
 
 def month_number(word: str) -> int | None:

@@ -1,17 +1,16 @@
 """Place assets on nodes so that strongly correlated pairs share an edge."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from hmvp_jax.arrays import Floats
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, neighbour_table
-
-Floats = NDArray[np.floating[Any]]
+from hmvp_jax.graphs.placement import occupants
 
 PARTNERS = 12
-MOST_ROUNDS = 240
+MOST_ROUNDS, ADAPTING_ROUNDS = 240, 60
 BLOCK = 512  # Rows of the correlation matrix held at a time.
 
 
@@ -45,17 +44,36 @@ def anneal(hierarchy: Hierarchy, partners: Partners) -> Indices:
     In each round every asset proposes to swap onto a node beside one of its partners. Swaps that
     pass the Metropolis test and are not near a better one are all made at once.
     """
+    n_assets, rng = len(partners.assets), np.random.default_rng(0)
+    nodes = rng.permutation(hierarchy.n_nodes)[:n_assets]
+    cooling = np.geomspace(0.3, 0.01, min(10 * n_assets, MOST_ROUNDS))
+    temperatures = partners.strengths[:, 0].mean() * cooling
+    return _swap(hierarchy, partners, nodes, temperatures, np.zeros(n_assets + 1), rng)
+
+
+def adapt(hierarchy: Hierarchy, partners: Partners, before: Indices, toll: float) -> Indices:
+    """From the nodes ``before``, where a new asset has -1. Moving any other costs ``toll``."""
+    nodes, new, rng = before.copy(), before < 0, np.random.default_rng(0)
+    nodes[new] = np.setdiff1d(np.arange(hierarchy.n_nodes), before)[: new.sum()]
+    tolls = np.append(np.where(new, 0, toll), 0)
+    return _swap(hierarchy, partners, nodes, np.zeros(ADAPTING_ROUNDS), tolls, rng)
+
+
+def _swap(
+    hierarchy: Hierarchy,
+    partners: Partners,
+    nodes: Indices,
+    temperatures: Floats,
+    tolls: Floats,
+    rng: np.random.Generator,
+) -> Indices:
     n_assets, n_nodes = len(partners.assets), hierarchy.n_nodes
-    rng = np.random.default_rng(0)
     neighbours, strength = neighbour_table(n_nodes, hierarchy.edges), _strength_lookup(partners)
     degrees = (neighbours < n_nodes).sum(axis=1)
-    nodes = rng.permutation(n_nodes)[:n_assets]
     everyone = np.arange(n_assets)
 
-    cooling = np.geomspace(0.3, 0.01, min(10 * n_assets, MOST_ROUNDS))
-    for temperature in partners.strengths[:, 0].mean() * cooling:
-        occupant = np.full(n_nodes + 1, n_assets)
-        occupant[nodes] = everyone
+    for temperature in temperatures:
+        occupant = np.append(occupants(hierarchy, nodes), n_assets).clip(max=n_assets)
         around = occupant[neighbours]
         held = np.zeros(n_nodes)
         held[nodes] = strength(everyone, around[nodes])
@@ -69,7 +87,7 @@ def anneal(hierarchy: Hierarchy, partners: Partners) -> Indices:
         here = np.where(around[nodes] == others[:, None], everyone[:, None], around[nodes])
         here[others == n_assets] = n_assets
         gains = strength(everyone, there) + strength(others, here) - held[nodes] - held[targets]
-        merits = gains + temperature * rng.exponential(size=n_assets)
+        merits = gains + temperature * rng.exponential(size=n_assets) - tolls[:-1] - tolls[others]
 
         movers = _far_apart(neighbours, nodes, targets, merits)
         displaced = movers[others[movers] < n_assets]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hmvp_jax.estimation.annealing import Floats
+from hmvp_jax.arrays import Floats
 from hmvp_jax.estimation.fitting import Correlations, dense, recognise
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, level_nodes
 
@@ -77,9 +77,7 @@ def _search(
     assets = rng.permutation(squares.shape[0])[: len(rewards)]
     scale = rewards.max() * np.sort(dense(squares.max(axis=1)))[-len(rewards) :].mean()
     for temperature in scale * np.append(np.geomspace(0.5, 0.01, sweeps), [0, 0]):
-        worth = rewards @ dense(
-            squares[assets]
-        )  # Of each asset on each node, given the other nodes.
+        worth = rewards @ dense(squares[assets])  # Of each asset on each node, given the rest.
         noise = temperature * rng.gumbel(size=worth.shape)
         for node, own_worth in enumerate(worth):
             own = assets[node]

@@ -135,9 +135,13 @@ def _shrink_loadings(loadings: Array, usable: Array, settings: Shrinkage) -> Arr
 def _shrink_variances(variances: Array, usable: Array, settings: Shrinkage) -> Array:
     logs = jnp.log(variances)
     shrunk = jnp.exp(logs + settings.variance_shrinkage * (logs.mean(where=usable) - logs))
-    # So large that even an optimiser that ignores `excluded` holds next to none of them.
-    placeholder = 1e6 * jax.lax.stop_gradient(shrunk.max(where=usable, initial=0))
-    return jnp.where(usable, shrunk, placeholder)
+    return with_placeholders(shrunk, usable)
+
+
+def with_placeholders(variances: Array, usable: Array) -> Array:
+    """So large that even an optimiser that ignores ``excluded`` holds next to none of them."""
+    placeholder = 1e6 * jax.lax.stop_gradient(variances.max(where=usable, initial=0))
+    return jnp.where(usable, variances, placeholder)
 
 
 def or_one(total: Array) -> Array:

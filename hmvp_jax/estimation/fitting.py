@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hmvp_jax.estimation.annealing import BLOCK, Floats, Partners, anneal, strongest_partners
+from hmvp_jax.arrays import Floats
+from hmvp_jax.estimation.annealing import BLOCK, Partners, anneal, strongest_partners
 from hmvp_jax.graphs.catalogue import FAMILIES
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, smallest_hierarchy
 from hmvp_jax.graphs.matching import match
-from hmvp_jax.graphs.placement import occupants
+from hmvp_jax.graphs.placement import edge_pairs
 from hmvp_jax.graphs.plan import NOWHERE
 
 Correlations = Any  # NumPy's array or SciPy's CSR. Only a block of rows is ever made dense.
@@ -74,7 +75,7 @@ def measure(
     correlation: Callable[[Indices, Indices], Floats],
     partners: Partners,
 ) -> HierarchyFit:
-    squares = correlation(*_edge_pairs(hierarchy, nodes).T) ** 2
+    squares = correlation(*_joined_pairs(hierarchy, nodes).T) ** 2
     n_pairs = max(len(nodes) * (len(nodes) - 1) / 2, 1)
     density, total = len(squares) / n_pairs, partners.total
     spread = (partners.total_of_squares - total**2 / n_pairs) * len(squares) * (1 - density)
@@ -83,15 +84,15 @@ def measure(
     return HierarchyFit(hierarchy, nodes, float(captured), float(score))
 
 
-def _edge_pairs(hierarchy: Hierarchy, nodes: Indices) -> Indices:
+def _joined_pairs(hierarchy: Hierarchy, nodes: Indices) -> Indices:
     """The pairs of assets that share an edge."""
-    pairs = occupants(hierarchy, nodes)[hierarchy.edges]
+    pairs = edge_pairs(hierarchy, nodes)
     return pairs[(pairs < NOWHERE).all(axis=1)]
 
 
 def _covers(hierarchy: Hierarchy, nodes: Indices, matrix: Correlations) -> bool:
     """Whether every nonzero entry is on an edge. Counting, unlike summing, misses no tiny one."""
-    i, j = _edge_pairs(hierarchy, nodes).T
+    i, j = _joined_pairs(hierarchy, nodes).T
     return bool(2 * np.count_nonzero(dense(matrix[i, j])) + len(nodes) == (matrix != 0).sum())
 
 

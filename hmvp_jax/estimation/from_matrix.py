@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 import numpy as np
 
+from hmvp_jax.arrays import Floats
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.placed import Placed, place
-from hmvp_jax.estimation.annealing import Floats
 from hmvp_jax.estimation.estimate import assemble
 from hmvp_jax.estimation.factors import FactorFit, factor_capacity
 from hmvp_jax.estimation.fitting import HierarchyFit, correlations_of, fit_correlations
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.graphs.family import Family
-from hmvp_jax.graphs.placement import occupants
+from hmvp_jax.graphs.placement import edge_pairs
 
 # No built-in family gives a node more than six neighbours on average.
 MOST_ENTRIES_PER_ROW = 7
@@ -24,10 +24,9 @@ def exact_form(matrix: Floats, family: Family | str) -> tuple[Placed, HierarchyF
     if (fit := fit_correlations(correlations_of(matrix), family)).captured < 1:
         return None
     # What lands on the edges of spare nodes counts for nothing.
-    i, j = (occupants(fit.hierarchy, fit.nodes)[fit.hierarchy.edges] % len(matrix)).T
-    return place(
-        fit.hierarchy, fit.nodes, matrix.diagonal(), (matrix[i, j] + matrix[j, i]) / 2
-    ), fit
+    i, j = (edge_pairs(fit.hierarchy, fit.nodes) % len(matrix)).T
+    covariances = (matrix[i, j] + matrix[j, i]) / 2
+    return place(fit.hierarchy, fit.nodes, matrix.diagonal(), covariances), fit
 
 
 def approximate(matrix: Floats, family: Family | str) -> tuple[FactorModel, HierarchyFit]:
@@ -40,12 +39,6 @@ def approximate(matrix: Floats, family: Family | str) -> tuple[FactorModel, Hier
     variances = (residuals**2).sum(axis=1) + 1e-6 * matrix.diagonal()
     remainder = residuals @ residuals.T + np.diag(1e-6 * matrix.diagonal())
     fit = fit_correlations(correlations_of(remainder), family)
-    parts = (
-        loadings,
-        variances,
-        residuals / np.sqrt(variances)[:, None],
-        np.zeros(len(matrix), bool),
-        0.0,
-    )
-    factors = FactorFit(*map(jnp.asarray, parts))
+    series, excluded = residuals / np.sqrt(variances)[:, None], np.zeros(len(matrix), bool)
+    factors = FactorFit(*map(jnp.asarray, (loadings, variances, series, excluded, 0.0)))
     return assemble(factors, fit, Shrinkage()), fit

@@ -1,6 +1,6 @@
 """Train the estimator's settings on the realised variance of the portfolios they lead to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,24 +13,26 @@ from jax.sharding import Mesh
 from hmvp_jax.arrays import dot
 from hmvp_jax.errors import InputError, NotConvergedError
 from hmvp_jax.estimation.episodes import Episodes, place_episodes, split_in_time
-from hmvp_jax.estimation.estimate import estimate
+from hmvp_jax.estimation.estimate import Settings, estimate
 from hmvp_jax.estimation.fitting import HierarchyFit
+from hmvp_jax.estimation.network import Network
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
 from hmvp_jax.graphs.family import Family
-from hmvp_jax.graphs.hierarchy import Hierarchy, smallest_hierarchy
+from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, smallest_hierarchy
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solve import solve_portfolio
 from hmvp_jax.portfolio.spreading import map_on_mesh
 
 # How far each setting moves for a unit step, so that one learning rate suits them all.
 STEP_SIZES = Shrinkage(1.0, 0.5, 0.5, 1.0, 1.0, 0.5, 2.0, 4.0, 0.5)
+NETWORK_STEP_SIZE = 0.05
 VALIDATE_EVERY, PATIENCE = 10, 5
-# A normal prior on the steps taken from the default, which restrains short histories the most.
+# A normal prior on the steps taken from the start, which restrains short histories the most.
 PRIOR_SPREAD = 0.25
 
 
 class TrainingStep(NamedTuple):
-    """Losses are relative to the default settings on the same episodes; below 1 is better."""
+    """Losses are relative to the starting settings on the same episodes; below 1 is better."""
 
     step: int
     loss: float
@@ -61,48 +63,41 @@ class _Task(NamedTuple):
     mesh: Mesh | None
 
 
+class _Market(NamedTuple):
+    """One history's episodes, each set with its losses at the start."""
+
+    task: _Task
+    problem: Any
+    fitted: tuple[Episodes, np.ndarray]
+    held_out: tuple[Episodes, np.ndarray]
+
+
 def train(
-    returns: Any,
-    mandate: Mandate,
+    histories: Sequence[tuple[Any, Mandate]],
+    start: Settings,
     training: Training,
     on_step: Callable[[TrainingStep], object] | None,
     warn: Callable[[str], None],
-) -> Shrinkage:
-    """The settings that did best on the held-out episodes; the default if none beat it."""
-    window, horizon, seed, steps, batch_size, learning_rate, validation = training[:7]
-    turnover_penalty, values = training.turnover_penalty, jnp.asarray(returns)
-    mesh = training.mesh and Mesh(training.mesh.devices, training.mesh.axis_names)
-    task = _Task(smallest_hierarchy(training.family, values.shape[1]), window, horizon, mesh)
-    lags = np.array([horizon, 0] if turnover_penalty else [0])
-    starts = split_in_time(len(values), window + lags[0], horizon, validation)
-    problem = values, mandate, turnover_penalty
-
-    def losses(offsets: Shrinkage, episodes: Episodes) -> np.ndarray:
-        size = len(episodes.ends)
-        batches = np.resize(np.arange(size), (-(-size // batch_size), batch_size))
-        parts = [_losses(offsets, _take(episodes, rows), problem, task) for rows in batches]
-        return np.concatenate(parts)[:size]
-
-    offsets = best = jax.tree.map(lambda _: jnp.zeros((), values.dtype), STEP_SIZES)
-    placed = [place_episodes(np.asarray(values), s, window, lags, task.hierarchy) for s in starts]
-    (fitted, default), (held_out, held_out_default) = (
-        _usable(episodes, losses(offsets, episodes), warn) for episodes in placed
-    )
-
+) -> Settings:
+    """The settings that did best on the held-out episodes; ``start`` if none beat it."""
     import optax  # Slow to import, and only training needs it.
 
-    periods = np.ptp(fitted.ends[:, -1]) + horizon
+    dtype, steps, batch_size = jnp.result_type(histories[0][0]), training.steps, training.batch_size
+    offsets = best = jax.tree.map(lambda x: jnp.zeros(np.shape(x), dtype), start)
+    markets = [_market(*history, offsets, start, training, warn) for history in histories]
+    periods = sum(np.ptp(market.fitted[0].ends[:, -1]) + training.horizon for market in markets)
     optimiser = optax.chain(
         optax.clip_by_global_norm(1.0),
         optax.add_decayed_weights(2 / (periods * PRIOR_SPREAD**2)),
-        optax.adam(learning_rate),
+        optax.adam(training.learning_rate),
     )
-    state, rng = optimiser.init(offsets), np.random.default_rng(seed)
+    state, rng = optimiser.init(offsets), np.random.default_rng(training.seed)
     best_loss, best_step = 1.0, 0
     for step in range(1, steps + 1):
-        rows = rng.choice(len(default), batch_size, replace=len(default) < batch_size)
+        task, problem, (fitted, at_start), _ = markets[(step - 1) % len(markets)]
+        rows = rng.choice(len(at_start), batch_size, replace=len(at_start) < batch_size)
         loss, gradient = _loss_and_gradient(offsets, _take(fitted, rows), problem, task)
-        if not np.isfinite([loss, *gradient]).all():
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves((loss, gradient))):
             raise NotConvergedError(
                 f"Training step {step} has a loss or gradient that is not finite, on windows "
                 f"ending at periods {sorted(fitted.ends[rows, -1].tolist())}. "
@@ -113,20 +108,57 @@ def train(
 
         held_out_loss = None
         if step % VALIDATE_EVERY == 0 or step == steps:
-            held_out_loss = float(np.exp(np.mean(losses(offsets, held_out) - held_out_default)))
-            if held_out_loss < best_loss:
+            changes = [
+                np.mean(_all_losses(offsets, episodes, problem, task, batch_size) - before)
+                for task, problem, _, (episodes, before) in markets
+            ]
+            if (held_out_loss := float(np.exp(np.mean(changes)))) < best_loss:
                 best, best_loss, best_step = offsets, held_out_loss, step
         if on_step:
-            on_step(TrainingStep(step, float(np.exp(loss - default[rows].mean())), held_out_loss))
+            on_step(TrainingStep(step, float(np.exp(loss - at_start[rows].mean())), held_out_loss))
         if step - best_step >= PATIENCE * VALIDATE_EVERY:
             break
-    return jax.tree.map(float, _settings(best)) if best_step else Shrinkage()
+    if not best_step:
+        return start
+    return jax.tree.map(lambda x: np.asarray(x, float) if x.ndim else float(x), _moved(start, best))
 
 
-def _settings(offsets: Shrinkage) -> Shrinkage:
-    return in_range(
-        jax.tree.map(lambda x, size, at: at + size * x, offsets, STEP_SIZES, Shrinkage())
-    )
+def _market(
+    returns: Any,
+    mandate: Mandate,
+    offsets: Settings,
+    start: Settings,
+    training: Training,
+    warn: Callable[[str], None],
+) -> _Market:
+    window, horizon, values = training.window, training.horizon, jnp.asarray(returns)
+    mesh = training.mesh and Mesh(training.mesh.devices, training.mesh.axis_names)
+    task = _Task(smallest_hierarchy(training.family, values.shape[1]), window, horizon, mesh)
+    problem = start, values, mandate, training.turnover_penalty
+    lags = np.array([horizon, 0] if training.turnover_penalty else [0])
+
+    def episodes(starts: Indices) -> tuple[Episodes, np.ndarray]:
+        placed = place_episodes(np.asarray(values), starts, window, lags, task.hierarchy)
+        losses = _all_losses(offsets, placed, problem, task, training.batch_size)
+        return _usable(placed, losses, warn)
+
+    fitted, held_out = split_in_time(len(values), window + lags[0], horizon, training.validation)
+    return _Market(task, problem, episodes(fitted), episodes(held_out))
+
+
+def _moved(start: Settings, offsets: Settings) -> Settings:
+    if isinstance(start, Network):
+        return jax.tree.map(lambda at, x: at + NETWORK_STEP_SIZE * x, start, offsets)
+    return in_range(jax.tree.map(lambda x, size, at: at + size * x, offsets, STEP_SIZES, start))
+
+
+def _all_losses(
+    offsets: Settings, episodes: Episodes, problem: Any, task: _Task, batch_size: int
+) -> np.ndarray:
+    size = len(episodes.ends)
+    batches = np.resize(np.arange(size), (-(-size // batch_size), batch_size))
+    parts = [_losses(offsets, _take(episodes, rows), problem, task) for rows in batches]
+    return np.concatenate(parts)[:size]
 
 
 def _take(episodes: Episodes, rows: Any) -> Episodes:
@@ -136,7 +168,7 @@ def _take(episodes: Episodes, rows: Any) -> Episodes:
 def _usable(
     episodes: Episodes, losses: np.ndarray, warn: Callable[[str], None]
 ) -> tuple[Episodes, np.ndarray]:
-    """The episodes that have a portfolio and a realised variance under the default settings."""
+    """The episodes that have a portfolio and a realised variance at the start."""
     usable = np.isfinite(losses)
     cause = "the bounds cannot be met or no asset has a usable history"
     if not usable.any():
@@ -146,7 +178,7 @@ def _usable(
     return _take(episodes, usable), losses[usable]
 
 
-def _episode_loss(episode: Episodes, shrinkage: Shrinkage, problem: Any, task: _Task) -> Array:
+def _episode_loss(episode: Episodes, shrinkage: Settings, problem: Any, task: _Task) -> Array:
     returns, mandate, turnover_penalty = problem
 
     def allocate(end: Any, nodes: Any) -> Array:
@@ -161,14 +193,15 @@ def _episode_loss(episode: Episodes, shrinkage: Shrinkage, problem: Any, task: _
 
 
 @partial(jax.jit, static_argnames="task")
-def _losses(offsets: Shrinkage, episodes: Episodes, problem: Any, task: _Task) -> Array:
-    def on_device(episodes: Episodes, shared: tuple[Shrinkage, Any]) -> Array:
+def _losses(offsets: Settings, episodes: Episodes, problem: Any, task: _Task) -> Array:
+    def on_device(episodes: Episodes, shared: tuple[Settings, Any]) -> Array:
         return jax.vmap(lambda episode: _episode_loss(episode, *shared, task))(episodes)
 
-    return map_on_mesh(on_device, episodes, (_settings(offsets), problem), task.mesh)
+    start, *rest = problem
+    return map_on_mesh(on_device, episodes, (_moved(start, offsets), rest), task.mesh)
 
 
 @partial(jax.jit, static_argnames="task")
 @jax.value_and_grad
-def _loss_and_gradient(offsets: Shrinkage, episodes: Episodes, problem: Any, task: _Task) -> Array:
+def _loss_and_gradient(offsets: Settings, episodes: Episodes, problem: Any, task: _Task) -> Array:
     return _losses(offsets, episodes, problem, task).mean()

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
-from hmvp_jax.estimation.annealing import Floats
+from hmvp_jax.arrays import Floats
 
 
 def centred(returns: Floats) -> Floats:
@@ -31,6 +31,26 @@ def ledoit_wolf(returns: Floats) -> Floats:
     distance = ((sample - target) ** 2).sum()
     noise = (((deviations**2).sum(axis=1) ** 2).mean() - (sample**2).sum()) / periods
     return sample + (noise / distance if noise < distance else 1) * (target - sample)
+
+
+def single_index(returns: Floats) -> Floats:
+    """Linear shrinkage toward one market factor, the mean return (Ledoit and Wolf, 2003)."""
+    x = centred(returns)
+    periods, market = len(x), x.mean(axis=1)
+    sample, variance = x.T @ x / periods, market @ market / periods
+    betas = x.T @ market / periods / variance
+    target = variance * np.outer(betas, betas)
+    np.fill_diagonal(target, sample.diagonal())
+    # The sampling variance of each entry, and its covariance with the target's entry.
+    noise = (x**2).T @ x**2 / periods - sample**2
+    with_market = x * market[:, None]
+    halves = (x**2).T @ with_market / periods * betas
+    shared = halves + halves.T - np.outer(betas, betas) * (with_market.T @ with_market) / periods
+    shared -= target * sample
+    np.fill_diagonal(shared, noise.diagonal())
+    distance = ((sample - target) ** 2).sum()
+    intensity = np.clip((noise - shared).sum() / periods / distance, 0, 1) if distance > 0 else 1
+    return sample + intensity * (target - sample)
 
 
 def nonlinear_shrinkage(returns: Floats) -> Floats:

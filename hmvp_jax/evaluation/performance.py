@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.estimation.annealing import Floats
+from hmvp_jax.arrays import Floats
 
 
 class Holding(NamedTuple):
@@ -31,7 +31,8 @@ def summarise(
     wealth = (1 + returns).clip(lower=0).cumprod()
     volatility = returns.std() * np.sqrt(periods_per_year)
     mean = returns.mean() * periods_per_year
-    forecasts = rebalances["forecast_variance"].repeat(rebalances["periods"].astype(int))
+    forecasts = rebalances.filter(like="_variance")
+    forecasts = forecasts.loc[forecasts.index.repeat(rebalances["periods"].astype(int))].mean()
     return {
         "volatility": volatility,
         "return": mean,
@@ -39,5 +40,7 @@ def summarise(
         "max_drawdown": (1 - wealth / wealth.cummax().clip(lower=1)).max(),
         "turnover": rebalances["turnover"].iloc[1:].mean(),
         "gross_exposure": rebalances["gross_exposure"].mean(),
-        "forecast_volatility": np.sqrt(forecasts.mean() * periods_per_year),
+    } | {
+        name.replace("variance", "volatility"): np.sqrt(variance * periods_per_year)
+        for name, variance in sorted(forecasts.items())
     }

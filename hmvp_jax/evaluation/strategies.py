@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hmvp_jax.arrays import Floats
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.estimation.annealing import Floats
-from hmvp_jax.estimation.estimate import estimate
+from hmvp_jax.estimation.estimate import Settings, estimate
 from hmvp_jax.estimation.fitting import HierarchyFit
+from hmvp_jax.estimation.network import pretrained
+from hmvp_jax.estimation.placing import place_residuals
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.evaluation import baselines
 from hmvp_jax.graphs.family import Family
@@ -20,9 +22,11 @@ from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 Mask = NDArray[np.bool_]
 # From a window and its usable assets: a covariance, and weights unless they are to be optimised.
 Strategy = Callable[[Floats, Mask], tuple[Covariance, Floats | None]]
+BY_NAME_ONLY = "single_index", "pretrained", "adaptive"
 
 
-def catalogue(family: Family | str, shrinkage: Shrinkage | None) -> dict[str, Strategy]:
+def catalogue(family: Family | str, shrinkage: Settings | None) -> dict[str, Strategy]:
+    """Every strategy. Those in ``BY_NAME_ONLY`` come last."""
     learned = {} if shrinkage is None else {"learned": _model(shrinkage, family)}
     return learned | {
         "hmvp": _model(Shrinkage(), family),
@@ -32,10 +36,25 @@ def catalogue(family: Family | str, shrinkage: Shrinkage | None) -> dict[str, St
         "sample": _dense(baselines.sample_covariance),
         "hrp": _dense(baselines.sample_covariance, baselines.risk_parity_weights),
         "equal_weight": _dense(baselines.sample_covariance, baselines.equal_weights),
+        "single_index": _dense(baselines.single_index),
+        "pretrained": _model(pretrained(), family),
+        "adaptive": Adaptive(family),
     }
 
 
-def _model(shrinkage: Shrinkage, family: Family | str) -> Strategy:
+class Adaptive:
+    """The default estimator, on a placement that it carries from each window to the next."""
+
+    def __init__(self, family: Family | str) -> None:
+        self.family, self.afresh = family, _model(Shrinkage(), family)
+        self.placement: HierarchyFit | None = None
+
+    def __call__(self, window: Floats, _: Mask) -> tuple[Covariance, None]:
+        self.placement = place_residuals(window, self.family, self.placement)
+        return estimate(window, Shrinkage(), self.placement).covariance, None
+
+
+def _model(shrinkage: Settings, family: Family | str) -> Strategy:
     return lambda window, _: (estimate(window, shrinkage, family=family)[0], None)
 
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.arrays import Floats
 from hmvp_jax.door.checks import positive_number, warn
 from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.estimators import as_schedule, as_shrinkage, check_family
@@ -15,25 +15,14 @@ from hmvp_jax.door.history import History, as_history
 from hmvp_jax.door.labels import Names
 from hmvp_jax.door.mandates import Constraints, as_mandate
 from hmvp_jax.door.meaning import infer_units
-from hmvp_jax.door.problems import Problem
 from hmvp_jax.door.units import check_caps, doubt_about_returns
-from hmvp_jax.errors import (
-    HmvpError,
-    InfeasibleError,
-    InputError,
-    NotConvergedError,
-    NotPositiveDefiniteError,
-    listing,
-)
-from hmvp_jax.estimation.annealing import Floats
+from hmvp_jax.errors import InputError, listing
+from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.estimation.screening import exclusions
-from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.evaluation.account import Account
 from hmvp_jax.evaluation.performance import hold, summarise
-from hmvp_jax.evaluation.strategies import Mask, Strategy, catalogue
+from hmvp_jax.evaluation.strategies import BY_NAME_ONLY, catalogue
 from hmvp_jax.graphs.family import Family
-from hmvp_jax.portfolio.mandate import Mandate
-
-_ON_TRADES = "proportional_cost", "quadratic_cost", "max_turnover"
 
 
 class Backtest(NamedTuple):
@@ -54,50 +43,6 @@ class Backtest(NamedTuple):
     excluded: pd.DataFrame
 
 
-class _Account:
-    """One strategy's holdings and record. After a failure it keeps what it holds."""
-
-    def __init__(self, strategy: Strategy, mandate: Mandate) -> None:
-        self.strategy, self.mandate = strategy, mandate._replace(previous=None)
-        self.held: Any = mandate.previous
-        self.errors: list[HmvpError] = []
-        self.returns: list[Floats] = []
-        self.weights: list[Floats] = []
-        self.rebalances: list[dict[str, float]] = []
-
-    def advance(self, past: Floats, names: Names, future: Floats, cost: float, drift: bool) -> None:
-        before = np.zeros(past.shape[1]) + (0 if self.held is None else self.held)
-        try:
-            weights, forecast = self._allocate(past, names)
-        except (InfeasibleError, NotConvergedError, NotPositiveDefiniteError) as error:
-            self.errors.append(error)
-            weights, forecast = before + (np.nan if self.held is None else 0), np.nan
-        turnover = np.abs(weights - before).sum()
-        returns, after = hold(weights, future, drift)
-        returns[0] = (1 + returns[0]) * (1 - cost * turnover) - 1
-        self.held = after if np.isfinite(weights).all() else None
-        self.returns.append(returns)
-        self.weights.append(weights)
-        record = {"turnover": turnover, "gross_exposure": np.abs(weights).sum()}
-        self.rebalances.append(record | {"forecast_variance": forecast, "periods": len(future)})
-
-    def _allocate(self, past: Floats, names: Names) -> tuple[Floats, float]:
-        usable: Mask = ~np.isin(np.arange(past.shape[1]), list(names.reasons))
-        if not usable.any():
-            raise InfeasibleError("No asset has a usable history.")
-        covariance, weights = self.strategy(past, usable)
-        mandate = self.mandate._replace(excluded=jnp.asarray(~usable))
-        if weights is not None:
-            at_risk = mandate.at_risk(jnp.asarray(weights))
-            return weights, float(at_risk @ covariance.multiply(at_risk))
-        if self.held is None:  # There is nothing to stay close to before the first portfolio.
-            mandate = mandate._replace(**dict.fromkeys(_ON_TRADES, None))  # type: ignore[arg-type]
-        elif any(getattr(mandate, name) is not None for name in _ON_TRADES):
-            mandate = mandate._replace(previous=self.held)
-        portfolio = Problem(covariance, mandate, names).solve()
-        return np.asarray(portfolio.weights), float(portfolio.variance)
-
-
 @jax.enable_x64(True)
 def backtest(
     returns: Any,
@@ -105,12 +50,13 @@ def backtest(
     horizon: int = 21,
     *,
     strategies: Sequence[str] | None = None,
-    shrinkage: Shrinkage | None = None,
+    shrinkage: Settings | str | None = None,
     family: Family | str = "sierpinski",
     expanding: bool = False,
     drift: bool = True,
     cost: float = 0.0,
     periods_per_year: float | None = None,
+    cross_validate: bool = False,
     on_rebalance: Callable[[int, int], object] | None = None,
     **constraints: Unpack[Constraints],
 ) -> Backtest:
@@ -120,12 +66,15 @@ def backtest(
         returns: (periods, assets) simple returns as fractions, with NaN for missing. Oldest
             first, unless it has dates.
         strategies: Any of ``hmvp``, ``factors_diagonal``, ``qis``, ``ledoit_wolf``, ``sample``,
-            ``hrp``, ``equal_weight`` and ``learned``. All by default.
+            ``hrp``, ``equal_weight`` and ``learned``, which run by default, and
+            ``single_index``, ``pretrained`` and ``adaptive``.
         shrinkage: Settings for the strategy ``learned``. Train them on earlier periods only.
         expanding: Use all earlier periods, not only the last ``window``.
         drift: Let weights move with prices between rebalances; if false they stay constant.
         cost: Paid per unit of weight traded at a rebalance; 0.001 is ten basis points.
         periods_per_year: For annualising. By default from the dates, or else 252.
+        cross_validate: Add ``validated_volatility``, as ``forecast_volatility`` finds it, beside
+            the model's own ``forecast_volatility``. It takes six times as long.
         on_rebalance: Called with the rebalances done and their total.
         constraints: As for ``min_variance``. ``hrp`` and ``equal_weight`` take none.
     """
@@ -143,9 +92,10 @@ def backtest(
     if positive_number("cost", cost, or_zero=True) >= 1:
         raise InputError(f"`cost` is a share of the weight traded, from 0 to 1, not {cost}.")
     known = catalogue(family, None if shrinkage is None else as_shrinkage(shrinkage))
-    chosen = list(known) if strategies is None else np.atleast_1d(strategies).tolist()
+    usual = [name for name in known if name not in BY_NAME_ONLY]
+    chosen = usual if strategies is None else np.atleast_1d(strategies).tolist()
     if not chosen or not set(chosen) <= set(known):
-        raise InputError(f"Choose strategies from {listing(known)}, not {listing(chosen)}.")
+        raise InputError(f"Choose strategies from {listing(known, 20)}, not {listing(chosen)}.")
     # The holdings stand in for `previous` once there are any, so costs do not need it.
     previous = constraints.get("previous")
     arguments = {**constraints, "previous": 0.0 if previous is None else previous}
@@ -153,7 +103,7 @@ def backtest(
     check_caps(mandate)
     check_ranges(mandate._replace(expected_returns=None), names)
     mandate = mandate._replace(previous=None) if previous is None else mandate
-    accounts = {name: _Account(known[name], mandate) for name in chosen}
+    accounts = {name: Account(known[name], mandate, cross_validate) for name in chosen}
 
     starts, excluded = range(window, len(values), horizon), []
     for done, start in enumerate(starts, 1):
@@ -212,7 +162,7 @@ def _expanded(past: Floats, window: int) -> Floats:
     return np.pad(past, ((length - len(past), 0), (0, 0)), constant_values=np.nan)
 
 
-def _report_trouble(accounts: dict[str, _Account], excluded: pd.DataFrame) -> None:
+def _report_trouble(accounts: dict[str, Account], excluded: pd.DataFrame) -> None:
     first = next(iter(accounts.values()))
     if len(first.errors) == len(excluded):
         raise first.errors[0]

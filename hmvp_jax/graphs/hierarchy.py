@@ -112,6 +112,16 @@ def cluster_nodes(hierarchy: Hierarchy, level: int) -> Indices:
     return nodes
 
 
+def first_copy(small: Hierarchy, large: Hierarchy) -> Indices:
+    """Each node of ``small`` in a copy of it inside ``large``. From level 1, edges are kept."""
+    if small.level in (0, large.level):
+        return np.arange(small.n_nodes)
+    stride = small.family.n_copies ** (large.level - small.level)
+    nodes = np.empty(small.n_nodes, int)
+    nodes[cluster_nodes(small, small.level)] = cluster_nodes(large, large.level)[:, ::stride]
+    return nodes
+
+
 def cluster_edges(hierarchy: Hierarchy) -> tuple[Edge, ...]:
     """The edges of one cluster at the top level, by the cluster's own node numbers."""
     if hierarchy.level == 0:

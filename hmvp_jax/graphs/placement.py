@@ -25,6 +25,11 @@ def occupants(hierarchy: Hierarchy, nodes: Any) -> Any:
     return vacant
 
 
+def edge_pairs(hierarchy: Hierarchy, nodes: Any) -> Any:
+    """The assets on each of the hierarchy's edges, or ``NOWHERE``."""
+    return occupants(hierarchy, nodes)[hierarchy.edges]
+
+
 def plan_placement(hierarchy: Hierarchy, nodes: Any) -> tuple[Plan, Any]:
     """A plan for the edges that join two assets, and which of the hierarchy's edges those are.
 

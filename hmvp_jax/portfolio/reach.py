@@ -30,10 +30,8 @@ def reachable_returns(mandate: Mandate) -> Array:
     mandate = _limits_of(mandate)._replace(benchmark=None)
     # The limits alone decide this, so a covariance that could be singular is not needed.
     covariance = Diagonal(jnp.ones_like(returns))
-    size, spread = (
-        standard_form(covariance, mandate).size,
-        jnp.nanmax(returns) - jnp.nanmin(returns),
-    )
+    size = standard_form(covariance, mandate).size
+    spread = jnp.nanmax(returns) - jnp.nanmin(returns)
     unit = jnp.where(spread > 0, spread, 1) / size
 
     def best(goal: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import cycle
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
@@ -26,6 +27,19 @@ def plot_variance_shares(decomposition: Shares, *, ax: Axes | None = None) -> Ax
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel("Share of the portfolio's variance")
     ax.margins(x=0.1)
+    return ax
+
+
+def plot_exposures(totals: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """A bar for each group and column of ``totals``."""
+    ax, places, height = axes(ax), np.arange(len(totals)), 0.8 / totals.shape[1]
+    for k, (name, colour) in enumerate(zip(totals, (BLUE, GREY), strict=False)):
+        ax.barh(places + (k + 0.5) * height - 0.4, totals[name], height, color=colour, label=name)
+    ax.set_yticks(places, [str(name)[:40] for name in totals.index], parse_math=False)
+    ax.set_ylim(len(totals) - 0.5, -0.5)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    if totals.shape[1] > 1:
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
 
 

@@ -14,13 +14,13 @@ from matplotlib.figure import Figure
 
 
 class Section(NamedTuple):
-    """A heading and a sentence, over a picture or a table whose first row is its headings."""
+    """A heading and a sentence, over a picture and a table whose first row is its headings."""
 
     title: str
     text: str
     picture: str | None = None
     table: Sequence[Sequence[str]] = ()
-    folded: bool = False
+    shown: int | None = None  # The rows past this many are folded away.
 
 
 def picture(draw: Callable[[Axes], object], width: float, height: float) -> str:

@@ -6,6 +6,7 @@ except on the core.
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +29,8 @@ class Triangle(NamedTuple):
 def factorise(plan: Plan, variances: Array, covariances: Array) -> tuple[Array, Array, Triangle]:
     """Algorithm 1 at every level outside the core: the pivots, S and L."""
     n_nodes = len(variances)
+    # JAX would broadcast or clamp its way past a mismatch.
+    chex.assert_shape([variances, covariances], [plan.levels.shape, plan.edge_slots.shape])
     slots = jnp.append(variances, jnp.zeros(len(plan.entries), variances.dtype))
     slots = _eliminate(plan, slots.at[plan.edge_slots].set(covariances, mode="drop"))
     pivots, (sources, targets) = slots[:n_nodes], plan.entries.T

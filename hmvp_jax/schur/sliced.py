@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +23,9 @@ def _top_block(hierarchy: Hierarchy, covariances: Array) -> Block:
 
 def factorise(hierarchy: Hierarchy, variances: Array, covariances: Array) -> Levels:
     """Algorithm 1 at every level."""
+    chex.assert_shape(
+        [variances, covariances], [(hierarchy.n_nodes, ...), (hierarchy.n_edges, ...)]
+    )
     block = _top_block(hierarchy, covariances)
     return levels.to_root(hierarchy, blocks.factorise, block, levels.split(hierarchy, variances))
 

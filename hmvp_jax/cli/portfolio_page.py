@@ -1,0 +1,148 @@
+"""What `allocate` shows of a portfolio: its tables, and its page."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hmvp_jax.cli.risk_model import RiskModel
+from hmvp_jax.cli.terminal import Rows
+from hmvp_jax.cli.trades import Trades
+from hmvp_jax.door.problems import Problem
+from hmvp_jax.door.results import Portfolio
+from hmvp_jax.portfolio.decomposition import decompose
+
+SHOWN_ROWS = 15
+
+
+class Allocation(NamedTuple):
+    model: RiskModel
+    problem: Problem
+    portfolio: Portfolio
+    trades: Trades | None
+    sectors: pd.Series | None
+
+
+def positions(model: RiskModel, portfolio: Portfolio) -> Rows:
+    """The assets held, largest first."""
+    weights = np.asarray(portfolio.weights)
+    shares = weights * np.asarray(model.covariance.matvec(weights))
+    shares = shares / (shares.sum() or 1)
+    names, volatilities = model.assets, model.volatility(model.covariance.diagonal())
+    order = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)]
+    rows = [
+        [names[i], f"{weights[i]:.2%}", f"{volatilities[i]:.1%}", f"{shares[i]:.1%}"] for i in order
+    ]
+    return [["Largest positions", "Weight", "Own volatility", "Share of risk"], *rows]
+
+
+def binding_limits(allocation: Allocation) -> tuple[str, Rows]:
+    """What the last column measures, and the limits, dearest first."""
+    model, (_, mandate, names), portfolio, *_ = allocation
+    prices, weights = portfolio.shadow_prices, np.asarray(portfolio.weights)
+    limits = [
+        (f"--{name.replace('_', '-')}", float(limit), float(price))
+        for name in ("max_gross", "max_turnover", "max_cash")
+        if (price := getattr(prices, name)) is not None
+        and (limit := getattr(mandate, name)) is not None
+    ]
+    for word, bounds in (("Floor on", prices.lower), ("Cap on", prices.upper)):
+        if bounds is not None:
+            own = zip(model.assets, weights, np.asarray(bounds), strict=True)
+            limits += [(f"{word} {asset}", weight, price) for asset, weight, price in own]
+    if prices.linear is not None:
+        rows = zip(
+            names.rows, np.asarray(mandate.rows) @ weights, np.asarray(prices.linear), strict=True
+        )
+        limits += [
+            (f"{'Floor' if p > 0 else 'Cap'} on {name}", total, p) for name, total, p in rows
+        ]
+
+    volatility = float(model.volatility(portfolio.variance))
+    per_year = model.periods_per_year or 1
+    # From the objective's slope to hundredths of the figure that it stands for, per point.
+    if mandate.risk_free is not None:
+        what, unit = "the Sharpe ratio, in hundredths", per_year**0.5
+    elif mandate.expected_returns is not None and mandate.target_return is None:
+        what, unit = "the return, net of any penalties, in basis points", 100 * per_year
+    else:
+        what, unit = f"the model's {names.risk}, in basis points", 50 * per_year / (volatility or 1)
+    binding = sorted(
+        (row for row in limits if abs(row[2] * unit) > 1e-9), key=lambda row: -abs(row[2])
+    )
+    table = [
+        [name, f"{at + 0:.2%}", f"{price:.3g}", f"{abs(price * unit):.2f}"]
+        for name, at, price in binding
+    ]
+    return what, [["Limit", "Binds at", "Shadow price", "Gain from a point"], *table]
+
+
+def sector_exposures(allocation: Allocation) -> pd.DataFrame:
+    benchmark = allocation.problem.mandate.benchmark
+    weights = {"Portfolio": allocation.portfolio.weights, "Benchmark": benchmark}
+    table = pd.DataFrame({name: np.asarray(w) for name, w in weights.items() if w is not None})
+    assert allocation.sectors is not None
+    totals = table.groupby(allocation.sectors.to_numpy()).sum()
+    return totals.sort_values("Portfolio", ascending=False, kind="stable")
+
+
+def page(title: str, headline: dict[str, str], allocation: Allocation, notes: list[str]) -> str:
+    from hmvp_jax.report import plot_portfolio, plot_variance_shares  # Matplotlib loads slowly.
+    from hmvp_jax.report.charts import plot_exposures
+    from hmvp_jax.report.page import Section, picture, render
+
+    model, _, portfolio, trades, sectors = allocation
+    headings, *rows = positions(model, portfolio)
+    text = "A share of risk is the part of the portfolio's variance that comes from that position."
+    sections = [Section("Positions", text, None, [["Asset", *headings[1:]], *rows], SHOWN_ROWS)]
+    if trades is not None:
+        text = "Largest first. Assets that are not listed do not trade."
+        sections.append(Section("Trades", text, None, trades.largest(), SHOWN_ROWS))
+    what, limits = binding_limits(allocation)
+    if len(limits) > 1:
+        text = (
+            "A shadow price is the objective's slope in the limit, per period. The last column is "
+            f"what easing the limit by one percentage point would gain in {what}, to first order."
+        )
+        sections.append(Section("Limits that bind", text, None, limits, SHOWN_ROWS))
+    if sectors is not None:
+        totals = sector_exposures(allocation)
+        drawing = picture(
+            lambda ax: plot_exposures(totals, ax=ax), 8, min(1.2 + len(totals) / 2.8, 30)
+        )
+        if "Benchmark" in totals:
+            totals = totals.assign(Active=totals["Portfolio"] - totals["Benchmark"])
+        cells = [
+            [name, *(f"{x + 0:.2%}" for x in row)] for name, *row in totals.round(10).itertuples()
+        ]
+        text = "Net weights, so a short position offsets a long one."
+        sections.append(Section("Exposure by sector", text, drawing, [["Sector", *totals], *cells]))
+    if model.fit:
+        parts = decompose(
+            model.covariance, portfolio._replace(variance=_own(allocation)), portfolio.weights
+        )
+        sections += [
+            Section(
+                "The portfolio on its hierarchy",
+                f"The model is {model.describe()}. Assets whose moves are related, beyond any "
+                "common factors, sit side by side; thicker lines are stronger ties.",
+                picture(
+                    lambda ax: plot_portfolio(model.covariance, portfolio.weights, ax=ax), 8, 7.4
+                ),
+            ),
+            Section(
+                "Where the risk comes from",
+                "Common factors are moves that many assets share. The levels split the rest, from "
+                "the corners of the picture (level 0) to its smallest clusters.",
+                picture(
+                    lambda ax: plot_variance_shares(parts, ax=ax), 8, 1 + len(parts.by_level) / 3.5
+                ),
+            ),
+        ]
+    return render(title, headline, sections, [*notes, f"Model: {model.describe()}"])
+
+
+def _own(allocation: Allocation) -> float:
+    """The portfolio's variance, whatever the benchmark."""
+    weights = allocation.portfolio.weights
+    return float(weights @ allocation.model.covariance.matvec(weights))

@@ -1,0 +1,111 @@
+"""Tables that stand side by side, each with its own dates, restacked as one long table."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from hmvp_jax.data.grids import TEXT, Cells, Grid
+from hmvp_jax.data.headings import are_fields, pick_field
+from hmvp_jax.data.numbers import is_missing, is_number
+from hmvp_jax.door.dates import are_dates
+from hmvp_jax.door.labels import check_unique
+from hmvp_jax.door.vocabulary import FIELDS, means
+from hmvp_jax.errors import InputError
+
+SAMPLE_ROWS = 40
+
+
+def restacked(grid: Grid, own_name: str, wanted: str | None) -> Grid | None:
+    """None unless the grid has a column of dates for each of several blocks."""
+    sample = grid.cells[:SAMPLE_ROWS]
+    first_dated, last_dated = (are_dates(sample[:, k], False).mean() > 0.5 for k in (0, -1))
+    if last_dated and not first_dated and (spans := _spans(sample[:, ::-1])):
+        grid, spans = grid._replace(cells=grid.cells[:, ::-1]), spans[::-1]
+    elif not (spans := _spans(sample)):
+        return None
+    _check_none_outside(grid.cells[:SAMPLE_ROWS, : min(spans)[0]])
+    totals = np.array([means(cell, "total") for cell in grid.cells[:, 0].tolist()])
+    stacks, lines, assets, fields = [], [], [], []
+    for number, (start, column, stop) in enumerate(spans, 1):
+        block, dates = grid.cells[:, column + 1 : stop], grid.cells[:, column]
+        dated = are_dates(dates, True)
+        first = int((dated & (block != "").any(axis=1)).argmax())
+        # A number without a date stays, so that it is refused with its line.
+        rows = np.flatnonzero(dated | (is_number(block).any(axis=1) & ~totals))
+        rows = rows[rows >= first]
+        label = _label(grid.cells[: first + 1, start:stop], column - start)
+        label = label or f"{own_name} {number}"
+        for k, asset, field in _series(block, first, label, wanted):
+            stacks.append(
+                np.column_stack([dates[rows], np.full(len(rows), asset, TEXT), block[rows, k]])
+            )
+            lines.append(grid.lines[rows])
+            assets.append(asset)
+            fields.append(field)
+    check_unique("the heading row", assets)
+    headings = np.array([["Date", "Ticker", wanted or fields[0]]], TEXT)
+    return grid._replace(cells=np.vstack([headings, *stacks]), lines=np.concatenate([[0], *lines]))
+
+
+def _spans(sample: Cells) -> list[tuple[int, int, int]]:
+    """Each block's first column, its column of dates, and the column after its last."""
+    numbers = is_number(sample)
+    columns, wordy = [], (~numbers & ~is_missing(sample)).sum(axis=0)
+    for k in np.flatnonzero((sample[:, :-1] != "").any(axis=0) & numbers[:, 1:].any(axis=0)):
+        named = any(means(cell, "date") for cell in sample[:8, k].tolist())
+        if named or wordy[k] > 1 or np.strings.isdecimal(sample[-1, k]):
+            dates = sample[are_dates(sample[:, k], named) & (sample[:, k + 1] != ""), k]
+            # Year, month and day in columns of their own repeat, as a long table's dates do.
+            if len(set(dates.tolist())) == len(dates) > max((sample[:, k] != "").sum() / 2, 1):
+                columns.append(int(k))
+    if len(columns) < 2 or min(np.diff(columns)) < 2:
+        return []
+    # A ticker may stand before each column of dates.
+    lead = int(all(k and wordy[k - 1] and not numbers[:, k - 1].any() for k in columns))
+    ends = [*(k - lead for k in columns), sample.shape[1]]
+    # One table may hold a second kind of date, such as a payment's. Blocks resemble each other.
+    headed = [
+        any(means(cell.rstrip(".0123456789"), "date") for cell in sample[:8, k]) for k in columns
+    ]
+    if len(set(np.diff(ends).tolist())) > 1 and not all(headed):
+        return []
+    return [(a, k, b) for (a, b), k in zip(pairwise(ends), columns, strict=True)]
+
+
+def _check_none_outside(before: Cells) -> None:
+    """Of the columns before the first block. Whole numbers there only count the rows."""
+    if len(strays := np.flatnonzero((is_number(before) & ~np.strings.isdecimal(before)).any(0))):
+        raise InputError(
+            f"column {strays[0] + 1} has numbers, but it is not clear which dates are theirs. "
+            "Put each column of dates to the left of its numbers."
+        )
+
+
+def _label(top: Cells, date_column: int) -> str:
+    """A lone word that is no date or field: before the dates, over the numbers, or after them."""
+    first = top[-1]
+    remarks = ~is_number(first) & ~is_missing(first) & (np.arange(len(first)) > date_column)
+    for row in (first[:date_column], *top[:-1, ~remarks][::-1], first):
+        words = row[~is_number(row) & ~is_missing(row) & ~are_dates(row, False)].tolist()
+        if len(words := [word for word in words if not _is_heading(word)]) == 1:
+            return words[0]
+    return ""
+
+
+def _is_heading(word: str) -> bool:
+    return means(word, "date", "asset", "attribute", *FIELDS) and not (
+        word.isupper() and word.isalpha() and len(word) < 4
+    )
+
+
+def _series(block: Cells, first: int, label: str, wanted: str | None) -> list[tuple[int, str, str]]:
+    """The column, the asset and the field of each series in a block."""
+    columns = np.flatnonzero(is_number(block[first:]).any(axis=0)).tolist()
+    names = ["".join([cell for cell in block[:first, k] if cell][-1:]) for k in columns]
+    if len(columns) == 1 and not means(names[0], *FIELDS):
+        return [(columns[0], label, "Price")]
+    if not all(names):
+        raise InputError(f"the columns beside the dates of {label} need headings.")
+    if are_fields(names, wanted):
+        return [(columns[names.index(field := pick_field(names, wanted))], label, field)]
+    return [(k, name, "Price") for k, name in zip(columns, names, strict=True)]

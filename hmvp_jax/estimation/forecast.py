@@ -1,0 +1,56 @@
+"""The risk that an optimised portfolio will have, by cross-validation inside its window.
+
+Weights are chosen to suit the errors of their model, so that model's own figure is too low.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hmvp_jax.arrays import Floats, dot
+from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.errors import InputError
+
+FOLDS, LEAST_PERIODS = 5, 10
+
+
+def validated_variances(
+    returns: Floats, allocate: Callable[[Floats], tuple[Covariance, Any]]
+) -> Floats:
+    """``allocate`` takes a window with a fold left empty, and gives a model and some portfolios."""
+    observed = ~np.isnan(returns)
+    periods = np.flatnonzero(observed.any(axis=1))
+    if len(periods) < LEAST_PERIODS:
+        raise InputError(f"A forecast needs {LEAST_PERIODS} periods, but there are {len(periods)}.")
+    means = np.nansum(returns, axis=0) / observed.sum(axis=0).clip(1).astype(returns.dtype)
+    deviations, totals = np.nan_to_num(returns - means), []
+    for fold in np.array_split(periods, FOLDS):
+        rest = np.array(returns)
+        rest[fold] = np.nan
+        covariance, portfolios = allocate(rest)
+        squares = (_squares(covariance, w, deviations[fold], observed[fold]) for w in portfolios)
+        totals.append(list(squares))
+    return np.sum(totals, axis=0) / (len(periods) - 1)
+
+
+def _squares(covariance: Covariance, weights: Any, deviations: Floats, observed: Any) -> float:
+    weights, total = np.asarray(weights), 0.0
+    for returns, seen in zip(deviations, observed, strict=True):
+        held, unseen = weights, 0.0
+        if weights[~seen].any():
+            held, unseen = jax.device_get(_stand_ins(covariance, weights, seen))
+        total += float(held @ returns) ** 2 + float(unseen)
+    return total
+
+
+@jax.jit
+def _stand_ins(covariance: Covariance, weights: Array, observed: Array) -> tuple[Array, Array]:
+    """Weights on the observed assets that best mimic the portfolio, and the variance they miss.
+
+    A gap taken as a zero return would hide its asset's risk, and undo its hedges.
+    """
+    held = covariance.ldl(observed).solve(covariance.multiply(weights))
+    return held, dot(weights - held, covariance.multiply(weights - held))

@@ -1,0 +1,80 @@
+"""The discrete step of an estimate: a node for each asset, from its residual correlations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hmvp_jax.arrays import Floats
+from hmvp_jax.compat import at_once, known_value
+from hmvp_jax.errors import InputError
+from hmvp_jax.estimation.annealing import adapt, anneal, strongest_partners
+from hmvp_jax.estimation.factors import FactorFit, factor_capacity, fit_factors
+from hmvp_jax.estimation.fitting import HierarchyFit, best_family, measure
+from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.graphs.family import Family
+from hmvp_jax.graphs.hierarchy import Indices, first_copy, smallest_hierarchy
+
+# The squared correlation that an asset must gain to move, over the square that chance explains.
+MOVING_TOLL = 3.0
+
+
+def place_residuals(
+    returns: Any, family: Family | str, previous: HierarchyFit | None = None
+) -> HierarchyFit:
+    """The default estimator's placement, or ``previous`` adapted. There a new asset has node -1."""
+    capacity = factor_capacity(*returns.shape)
+    return fit_and_place(returns, Shrinkage(), family, capacity, previous)[1]
+
+
+def fit_and_place(
+    returns: Array,
+    shrinkage: Shrinkage,
+    family: Family | str,
+    capacity: int,
+    previous: HierarchyFit | None = None,
+) -> tuple[FactorFit, HierarchyFit]:
+    returns, shrinkage = jax.tree.map(_known_value, (returns, shrinkage))
+    # Sorting the columns by their content makes even the rounding independent of their order.
+    filled = np.nan_to_num(np.ascontiguousarray(returns))
+    order = np.lexsort([*filled[-16:], (filled**2).sum(axis=0)])
+    back = np.argsort(order)
+    with at_once():
+        factors = jax.device_get(fit_factors(returns[:, order], shrinkage, capacity))
+    residuals = np.asarray(factors.residuals, float)
+    partners = strongest_partners(
+        lambda rows: credible(residuals[rows] @ residuals.T, factors.noise), len(order)
+    )
+
+    def correlation(i: Indices, j: Indices) -> Floats:
+        return credible(np.vecdot(residuals[i], residuals[j]), factors.noise)
+
+    def fit(family: Family | str) -> HierarchyFit:
+        hierarchy = smallest_hierarchy(family, len(order))
+        if previous is None:
+            nodes = anneal(hierarchy, partners)
+        else:
+            hierarchy = max(previous.hierarchy, hierarchy, key=lambda graph: graph.level)
+            before = np.append(first_copy(previous.hierarchy, hierarchy), -1)[previous.nodes]
+            toll = MOVING_TOLL * float(factors.noise) ** 2
+            nodes = adapt(hierarchy, partners, before[order], toll)
+        return measure(hierarchy, nodes, correlation, partners)._replace(nodes=nodes[back])
+
+    family = family if previous is None else previous.hierarchy.family
+    return jax.tree.map(lambda x: x[back] if x.ndim else x, factors), best_family(fit, family)
+
+
+def credible(correlations: Any, noise: Array) -> Any:
+    """Removing components makes correlations negative by itself, so those need more proof."""
+    return correlations - correlations.clip(-noise, 0)
+
+
+def _known_value(value: Any) -> Any:
+    if (known := known_value(value)) is None:
+        raise InputError(
+            "Placing assets on nodes is a discrete step that cannot run under jit or vmap. "
+            "Call `place_assets(returns)` outside, and pass its result as `placement=`."
+        )
+    return np.asarray(known) if jnp.ndim(known) else float(known)
