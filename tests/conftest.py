@@ -11,17 +11,29 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users' programs do")
+
+
+def set_for_all_processes(**settings):
+    for name, value in settings.items():
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
+
+
 def pytest_configure(config):
-    # Nearly all of the suite's time is compilation. These settings reach its subprocesses too.
+    # Most of the suite's time goes to tracing and compiling.
     os.environ["MPLBACKEND"] = "agg"
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    if jax.__version_info__ < (0, 11):  # Later releases abort on this flag.
-        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
-    jax.config.update("jax_disable_most_optimizations", True)
-    # Tracing makes millions of objects, and lowering would record where each came from.
+    if not config.getoption("--optimised"):
+        set_for_all_processes(jax_disable_most_optimizations=True)
+        if jax.__version_info__ < (0, 11):  # Later releases abort on this flag.
+            os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
     gc.set_threshold(200_000, 50, 100)
-    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
-    jax.config.update("jax_traceback_in_locations_limit", 0)
+    set_for_all_processes(
+        jax_traceback_in_locations_limit=0,
+        jax_compilation_cache_dir=str(config.cache.mkdir("programs")),
+        jax_persistent_cache_min_compile_time_secs=0.0,
+    )
     cache = tempfile.TemporaryDirectory()
     config.add_cleanup(cache.cleanup)
     os.environ["XDG_CACHE_HOME"] = cache.name

@@ -106,6 +106,7 @@ def test_nonlinear_shrinkage_nears_the_best_possible_eigenvalues(periods):
 
 
 @pytest.mark.filterwarnings("ignore::hmvp_jax.HmvpWarning")
+@pytest.mark.slow
 def test_the_model_beats_ledoit_wolf_on_the_sp500(data):
     returns = hmvp.read_returns(data / "universes/sp500_2015_2020_prices.csv.gz")
     test = hmvp.backtest(returns, 252, 21, strategies=["hmvp", "ledoit_wolf"], drift=False)

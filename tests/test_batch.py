@@ -37,6 +37,7 @@ def test_an_empty_batch():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_batch_gradients_for_every_family(family):
     batch, _ = random_batch(5, level=1 if family == "hexagasket" else 2, family=family)
 
@@ -52,6 +53,7 @@ def test_batch_gradients_for_every_family(family):
     chex.assert_trees_all_close(ours, loss(dense), rtol=1e-8, atol=1e-14)
 
 
+@pytest.mark.core
 def test_a_bad_portfolio_flags_only_itself():
     batch, matrices = random_batch(7)
     variances = batch.variances.at[2, 5].set(-1).at[6, 0].set(np.nan)
@@ -92,6 +94,7 @@ def test_new_values_do_not_retrace():
 
 
 @pytest.mark.parametrize("bounds", [{}, {"lower": 0.0}])
+@pytest.mark.slow
 def test_solve_batch_and_gradient_lower_for_cuda(bounds):
     batch, _ = random_batch(4, factors=2)
 

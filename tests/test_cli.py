@@ -222,9 +222,8 @@ def test_ctrl_c_is_quiet():
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set the Linux way")
 @pytest.mark.parametrize("cache", ["cache", "two.csv"], ids=["with a cache", "without one"])
 def test_a_closed_pipe_is_quiet(cache):
-    with start(
-        "allocate two.csv -o weights.csv", XDG_CACHE_HOME=str(Path(cache).resolve())
-    ) as process:
+    folders = {"XDG_CACHE_HOME": str(Path(cache).resolve()), "JAX_COMPILATION_CACHE_DIR": ""}
+    with start("allocate two.csv -o weights.csv", **folders) as process:
         process.stdout.close()
         assert process.stderr.read().splitlines()[-1] == "Wrote weights.csv"
     assert np.allclose(pd.read_csv("weights.csv").weight, [-0.25, 1.25])

@@ -24,6 +24,7 @@ def solve(covariance, mandate):
 
 
 @pytest.mark.parametrize(("kind", "count"), [("dense", 400), ("factor", 300)])
+@pytest.mark.core
 def test_random_problems_agree_with_clarabel(kind, count):
     outcomes = []
     for seed in range(count):
@@ -46,6 +47,7 @@ def test_random_problems_agree_with_clarabel(kind, count):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_every_family_takes_constraints(family):
     covariance, matrix = random_covariance(1, family)
     cap = 1.1 / len(matrix)
@@ -79,6 +81,7 @@ def test_a_high_cost_leaves_the_previous_weights_exactly():
     assert np.array_equal(portfolio.weights, previous)
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences_to_second_order():
     covariance, _ = random_covariance(1, factors=2, seed=3)
     rng = np.random.default_rng(1)
@@ -171,6 +174,7 @@ def test_an_unreachable_return_prints_the_range():
         hmvp.mean_variance(TWO_ASSETS, [0.03, 0.01], target_return=0.028, lower=0.0, upper=0.8)
 
 
+@pytest.mark.core
 def test_statuses_tell_the_failures_apart():
     matrices = np.stack([TWO_ASSETS, [[1, 2], [2, 1]], TWO_ASSETS, TWO_ASSETS])
     portfolios = hmvp.min_variance_batch(matrices, lower=np.array([[0], [0], [0.6], [np.nan]]))
@@ -214,6 +218,7 @@ def test_the_default_frontier_rises_from_the_minimum_variance(bounds):
 @pytest.mark.parametrize(
     ("number", "least"), [(1, 0.0006422572), (3, 0.0001984935), (5, 0.0003046407)]
 )
+@pytest.mark.slow
 def test_or_library(data, number, least):
     matrix, means = or_library(data, number)
     assert float(hmvp.min_variance(matrix, lower=0.0).variance) == pytest.approx(least, abs=1e-9)

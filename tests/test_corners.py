@@ -41,6 +41,7 @@ def in_limits(mandate, given, rng):
 
 
 @pytest.mark.parametrize("goal", [(), ("max_volatility",), ("risk_free",)], ids=str)
+@pytest.mark.core
 def test_slopes_lie_between_clarabels_one_sided_differences(goal):
     corners = smooth = 0
     for seed, limits in enumerate([(), *combinations(LIMITS, 1), *combinations(LIMITS, 2)] * 4):
@@ -76,6 +77,7 @@ def test_slopes_lie_between_clarabels_one_sided_differences(goal):
     assert smooth > 25
 
 
+@pytest.mark.core
 def test_reverse_mode_equals_the_prices_at_a_vertex():
     def variance(cap, floor):
         portfolio = hmvp.min_variance(
@@ -92,6 +94,7 @@ def test_reverse_mode_equals_the_prices_at_a_vertex():
 
 
 @pytest.mark.parametrize(("tiny", "dtype"), [(1e-16, np.float64), (1e-8, np.float32)])
+@pytest.mark.core
 def test_gradients_beside_a_nearly_riskless_asset(tiny, dtype):
     @jax.jit
     @jax.jacrev
@@ -104,6 +107,7 @@ def test_gradients_beside_a_nearly_riskless_asset(tiny, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.core
 def test_a_singular_covariance_is_solved_if_the_limits_settle_it(dtype):
     def weights(matrix, upper):
         given = {"lower": dtype(0), "upper": np.array(upper, dtype)}
@@ -142,6 +146,7 @@ def test_cash_in_a_factor_model():
     assert np.allclose(hmvp.min_variance(cov, **limits).weights, [0.2, 0.8, 0], atol=1e-8)
 
 
+@pytest.mark.core
 def test_in_float32_nothing_infeasible_passes():
     failures = 0
     for seed in range(400):

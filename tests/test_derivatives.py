@@ -42,6 +42,7 @@ def test_gradients_of_logdet_and_solve():
     assert max(jax.tree.leaves(errors)) < 1e-10
 
 
+@pytest.mark.core
 def test_the_gradient_of_the_variance_is_the_outer_product_of_the_weights():
     covariance, matrix = random_covariance(3)
     w = np.asarray(weights(covariance))
@@ -63,6 +64,7 @@ NESTINGS = {
 
 @pytest.mark.parametrize("varied", ["variances", "covariances"])
 @pytest.mark.parametrize("nest", NESTINGS.values(), ids=NESTINGS)
+@pytest.mark.slow
 def test_transformations_nest_in_any_order(nest, varied):
     covariance, _ = random_covariance(2)
     entries = {"variances": covariance.variances, "covariances": covariance.covariances}

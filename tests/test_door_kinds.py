@@ -137,7 +137,11 @@ def without_d():
 def test_a_limit_that_needs_an_excluded_asset_names_it(without_d, limits):
     with pytest.raises(hmvp.InfeasibleError, match="asset D, left out for a constant or stale"):
         hmvp.min_variance(without_d, **limits)
-    assert hmvp.min_variance_batch([without_d], **limits).status == hmvp.Status.INFEASIBLE
+
+
+def test_in_a_batch_a_floor_on_an_excluded_asset_is_infeasible(without_d):
+    batch = hmvp.min_variance_batch([without_d] * 2, lower=[[0, 0, 0, 0.1], [0.1, 0, 0, 0]])
+    assert batch.status.tolist() == [hmvp.Status.INFEASIBLE, hmvp.Status.OK]
 
 
 def test_limits_that_allow_zero_leave_an_excluded_asset_out(without_d):
@@ -311,6 +315,7 @@ def test_a_hierarchy_is_static_from_the_start():
 
 
 @pytest.mark.parametrize("kind", ["dense", "hierarchical", "sparse"])
+@pytest.mark.slow
 def test_constraints_and_gradients_inside_a_shard_map(kind):
     covariance, matrix = (
         random_sparse(*random_tree(6)) if kind == "sparse" else random_covariance(1)
@@ -352,5 +357,6 @@ def test_a_failure_has_nan_derivatives_in_every_argument(mode):
 
 @pytest.mark.filterwarnings("ignore::hmvp_jax.HmvpWarning")  # Their data are not returns.
 @parametrize_with_checks([HMVP()])
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

@@ -160,6 +160,7 @@ def test_a_new_placement_does_not_recompile():
     ("family", "level"),
     [("sierpinski", 6), ("vicsek", 4), ("pentagasket", 4), ("hexagasket", 3), ("tetrahedron", 4)],
 )
+@pytest.mark.slow
 def test_an_exact_pattern_is_recognised_in_any_order(family, level):
     _, matrix = random_covariance(level, family)
     order = np.random.default_rng(0).permutation(len(matrix))
@@ -200,6 +201,7 @@ def test_a_planted_basket_is_found(distractor):
 
 
 @pytest.mark.filterwarnings("ignore::hmvp_jax.HmvpWarning")
+@pytest.mark.slow
 def test_real_windows_in_float32_and_a_real_basket(data):
     returns = hmvp.read_returns(data / "universes/sp500_2015_2020_prices.csv.gz")
     for end in range(252, len(returns), 230):

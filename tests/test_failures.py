@@ -46,6 +46,7 @@ BAD_COVARIANCES = {
 
 
 @pytest.mark.parametrize(("message", "build"), BAD_COVARIANCES.items())
+@pytest.mark.core
 def test_a_bad_covariance_raises_or_flags(message, build):
     with pytest.raises(hmvp.NotPositiveDefiniteError, match=message):
         hmvp.min_variance(build())
@@ -74,6 +75,7 @@ def test_asymmetry_from_rounding_is_accepted():
 
 
 @pytest.mark.parametrize(("dtype", "gap"), [(np.float64, 1e-12), (np.float32, 1e-4)])
+@pytest.mark.core
 def test_near_perfect_correlation_warns(dtype, gap):
     with pytest.warns(hmvp.HmvpWarning, match="ill-conditioned"):
         portfolio = hmvp.min_variance(np.array([[1, 1 - gap], [1 - gap, 1]], dtype))
@@ -81,6 +83,7 @@ def test_near_perfect_correlation_warns(dtype, gap):
     assert not portfolio.ok
 
 
+@pytest.mark.core
 def test_a_failure_has_nan_gradients_unless_it_is_masked():
     bad = spoiled("covariances", 21, 50.0)
 

@@ -52,6 +52,7 @@ def test_a_step_that_is_not_finite_is_reported(monkeypatch):
         hmvp.learn_shrinkage(regime_market(), 80, 5)
 
 
+@pytest.mark.slow
 def test_a_turnover_penalty_under_bounds_and_a_mesh_steadies_the_weights():
     mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
     options = {"steps": 10, "lower": 0.0, "turnover_penalty": 50.0, "mesh": mesh}

@@ -42,6 +42,7 @@ def test_limits_alone_and_in_pairs_agree_with_clarabel(goal):
 
 
 @pytest.mark.parametrize("kind", ["hierarchical", "factor", "sparse", "estimated"])
+@pytest.mark.slow
 def test_every_type_takes_every_limit(kind):
     estimated = hmvp.estimate_covariance(hmvp.simulate_market(15, 90).returns)
     covariance, matrix = {
@@ -56,6 +57,7 @@ def test_every_type_takes_every_limit(kind):
 
 
 @pytest.mark.parametrize("name", [*LIMITS[:4], "max_volatility", "risk_free"])
+@pytest.mark.slow
 def test_or_library_sets_agree_with_clarabel(data, name):
     for number in (1, 5):
         matrix, means = or_library(data, number)

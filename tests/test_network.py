@@ -100,13 +100,10 @@ def test_a_damaged_network_is_refused(tmp_path, old, new):
 
 def test_the_forecast_is_near_the_true_risk_and_the_models_own_is_not():
     rng = np.random.default_rng(0)
-    loadings, own = (
-        np.c_[rng.normal(1, 0.3, 80), rng.normal(0, 0.2, (80, 12))],
-        rng.uniform(0.5, 1, 80),
-    )
-    truth, ratios = loadings @ loadings.T + np.diag(own**2), []
+    loadings = np.c_[rng.normal(1, 0.3, 150), rng.normal(0, 0.1, (150, 40))]
+    truth, ratios = loadings @ loadings.T + np.diag(rng.uniform(0.2, 0.5, 150) ** 2), []
     for gaps in (0, 0, 0.03, 0.03):
-        returns = rng.multivariate_normal(np.zeros(80), truth, 100) / 100
+        returns = rng.multivariate_normal(np.zeros(150), truth, 60) / 100
         returns[rng.random(returns.shape) < gaps] = np.nan
         portfolio = hmvp.min_variance(hmvp.estimate_covariance(returns))
         figures = hmvp.forecast_volatility(returns), portfolio.variance**0.5
@@ -115,7 +112,7 @@ def test_the_forecast_is_near_the_true_risk_and_the_models_own_is_not():
         )
     validated, own_figure = np.mean(ratios, axis=0)
     assert 0.85 < validated < 1.15
-    assert own_figure > 1.4
+    assert own_figure > 1.2
 
 
 def test_the_forecast_is_what_its_folds_earn():

@@ -120,6 +120,6 @@ def test_the_manuals_monthly_job():
     trades, report = pd.read_csv("trades.csv", index_col=0), Path("report.html").read_text()
     assert result["turnover"] <= 0.3 + 1e-9
     assert trades.loc["GONE", "trade"] == -0.04
-    assert trades["weight"].max() <= 0.12
+    assert trades["weight"].max() <= 0.1
     for text in ("Trades", "Limits that bind", "--max-turnover", "Exposure by sector", "Active"):
         assert text in report

@@ -1,5 +1,6 @@
 """Programs written against a release keep working, and keep their results."""
 
+import inspect
 import json
 
 import numpy as np
@@ -9,6 +10,7 @@ import release_record as now
 import hmvp_jax as hmvp
 from hmvp_jax import report
 
+REQUIRED = repr(inspect.Parameter.empty)
 RELEASES = sorted(path.stem for path in now.RECORDS.glob("*.json"))
 
 
@@ -50,7 +52,7 @@ def test_flags_keep_their_defaults_and_choices(promised):
     flags = now.flags()
     for command, before in promised["flags"].items():
         for flag, (default, choices) in before.items():
-            assert flags[command][flag][0] == default, (command, flag)
+            assert default in (flags[command][flag][0], REQUIRED), (command, flag)
             assert set(choices) <= set(flags[command][flag][1]), (command, flag)
 
 

@@ -4,14 +4,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 WORKER = [sys.executable, str(Path(__file__).with_name("sharded_worker.py"))]
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_one_device_result():
     worker = subprocess.run(WORKER, capture_output=True, text=True, timeout=400)
     assert worker.returncode == 0, worker.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_device_result():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -30,6 +30,7 @@ OWN_FAMILIES = [
 
 @pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
 @pytest.mark.parametrize("level", range(7))
+@pytest.mark.core
 def test_sierpinski_agrees_with_a_dense_solve(level, dtype, tolerance):
     covariance, matrix = random_covariance(level, dtype=dtype)
     portfolio, expected = hmvp.min_variance(covariance), dense_weights(matrix)
@@ -92,6 +93,7 @@ def test_propositions_3_2_and_3_3_and_theorem_3_4():
 
 @pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
+@pytest.mark.core
 def test_scale_changes_nothing(scale, dtype, tolerance):
     covariance, matrix = random_covariance(2, dtype=dtype)
     for cov in (covariance, matrix.astype(dtype)):
@@ -127,6 +129,7 @@ def run_python(code):
     return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_level_12_with_its_gradient_in_little_memory():
     code = """
 import sys, jax, numpy as np, scipy.sparse as sp, hmvp_jax as hmvp
@@ -173,6 +176,7 @@ def test_weights_ignore_scale_and_follow_a_permutation(seed, order, exponent, lo
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+@pytest.mark.slow
 def test_many_sizes_do_not_exhaust_the_memory_mappings(tmp_path):
     code = f"""
 import pathlib, numpy as np, hmvp_jax as hmvp, hmvp_jax.compat as guard

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import chex
 import jax
@@ -38,6 +39,7 @@ def test_any_graph_agrees_with_a_dense_solve(graph):
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
+@pytest.mark.core
 def test_float32_at_any_scale(scale):
     covariance, matrix = random_sparse(*GRAPHS["core"])
     entries = (
@@ -48,26 +50,29 @@ def test_float32_at_any_scale(scale):
     assert relative_error(portfolio.weights, dense_weights(matrix)) < 1e-5
 
 
-@pytest.mark.parametrize("factors", [5, 50])
-@pytest.mark.parametrize("at_once", [3, 4096])
-def test_an_accelerators_schedule_gives_the_same_results(monkeypatch, at_once, factors):
-    residual, matrix = random_sparse(*grid(7, 9))
-    loadings = np.random.default_rng(0).normal(size=(63, factors))
-    model, matrix = hmvp.FactorCovariance(loadings, residual), matrix + loadings @ loadings.T
-
-    def results(model):
-        slopes = jax.grad(lambda cov: cov.logdet(), allow_int=True)(model.residual).variances
-        return hmvp.min_variance(model).weights, slopes
-
-    on_a_cpu = results(model)
-    monkeypatch.setattr(schedule, "row_by_row", schedule.level_by_level)
+# Each case has a size of its own, since a program that was traced before would be reused.
+@pytest.mark.parametrize(
+    ("width", "name", "at_once"),
+    [(9, "level_by_level", 3), (11, "level_by_level", 4096), (13, "row_by_row", None)],
+)
+def test_each_devices_schedule_with_many_factors(monkeypatch, width, name, at_once):
+    residual, matrix = random_sparse(*grid(7, width))
+    loadings = np.random.default_rng(0).normal(size=(len(matrix), 50))
+    monkeypatch.setattr(schedule, "row_by_row", spy := Mock(wraps=getattr(schedule, name)))
     monkeypatch.setattr(schedule, "MOST_AT_ONCE", at_once)
-    jax.clear_caches()
-    chex.assert_trees_all_close(results(model), on_a_cpu, rtol=1e-9)
-    assert relative_error(on_a_cpu[0], dense_weights(matrix)) < 1e-10
-    jax.clear_caches()
+
+    @jax.jit
+    def results(residual):
+        slopes = jax.grad(lambda cov: cov.logdet(), allow_int=True)(residual).variances
+        return hmvp.min_variance(hmvp.FactorCovariance(loadings, residual)).weights, slopes
+
+    weights, slopes = results(residual)
+    assert spy.called
+    assert relative_error(weights, dense_weights(matrix + loadings @ loadings.T)) < 1e-10
+    assert relative_error(slopes, np.linalg.inv(matrix).diagonal()) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", ["grid", "core"])
 def test_derivatives_to_second_order(graph):
     covariance, _ = random_sparse(*GRAPHS[graph])
@@ -94,6 +99,7 @@ def test_an_edge_of_zero_still_counts():
     ("family", "assets"),
     [("sierpinski", 16), ("sierpinski", 42), ("vicsek", 15), ("hexagasket", 60)],
 )
+@pytest.mark.slow
 def test_a_traced_placement_is_planned_as_well_as_a_known_one(family, assets):
     returns = hmvp.simulate_market(assets, 100).returns.to_numpy()
     settings = {"shrinkage": hmvp.Shrinkage(edge_threshold=0.0)}
@@ -120,6 +126,7 @@ def test_constraints_agree_with_clarabel(graph):
             assert np.abs(portfolio.weights - expected).max() < 1e-6, seed
 
 
+@pytest.mark.core
 def test_trees_of_one_size_share_a_program_and_stack():
     trees = [random_sparse(*random_tree(40, seed)) for seed in range(9)]
     chex.clear_trace_counter()
@@ -243,6 +250,7 @@ def test_too_much_fill_is_refused():
         hmvp.Pattern(20_000, pairs[pairs[:, 0] < pairs[:, 1]])
 
 
+@pytest.mark.slow
 def test_a_large_tree_and_its_gradients_in_little_memory():
     code = """
 import sys, jax, numpy as np, scipy.sparse as sp, hmvp_jax as hmvp

@@ -112,6 +112,7 @@ def test_a_bad_factor_covariance_is_named(factors, message):
             hmvp.min_variance(model, **bounds)
 
 
+@pytest.mark.core
 def test_rounding_in_the_factors_cannot_hide_an_indefinite_model():
     factors = np.array([[1, 1 + 1e-6], [1 + 1e-6, 1]])
     assert np.linalg.eigvalsh(factors + 1e-7 * np.eye(2))[0] < 0

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hmvp_jax.data.by_label import only_grid, read_numbers
 from hmvp_jax.data.grids import TEXT, Cells, Grid
-from hmvp_jax.data.matrices import SEARCHED_ROWS, is_matrix, matrix_in, mirrored
+from hmvp_jax.data.matrices import SEARCHED_ROWS, matrix_in, mirrored
 from hmvp_jax.data.numbers import is_missing, is_number, parse_numbers
 from hmvp_jax.data.sources import naming
 from hmvp_jax.door.dates import are_dates
@@ -22,7 +22,7 @@ def read_factor_model(
     """The exposures, the factor covariance and the specific variances, in one order."""
     grid = only_grid(paths[1])
     with naming(str(paths[1])):
-        covariance = matrix_in(grid, decimal) if is_matrix(grid) else _listed_matrix(grid, decimal)
+        covariance = _factor_covariance(grid, decimal)
     grid = only_grid(paths[0])
     with naming(str(paths[0])):
         exposures = _exposures(grid, list(covariance), exclude, decimal)
@@ -30,13 +30,10 @@ def read_factor_model(
     return exposures, covariance, read_numbers(paths[2], assets, "variance", exclude, decimal)
 
 
-def _listed_matrix(grid: Grid, decimal: str | None) -> pd.DataFrame:
-    """From rows of factor, factor and covariance. One of each pair's two rows will do."""
-    numeric = is_number(grid.cells[:, -1])
-    if grid.cells.shape[1] < 3 or not numeric.any():
-        return matrix_in(grid, decimal)
-    rows = grid.cells[numeric & (grid.cells[:, -3:-1] != "").all(axis=1)]
-    if is_number(rows[:, -3:-1]).any():
+def _factor_covariance(grid: Grid, decimal: str | None) -> pd.DataFrame:
+    """A matrix, or rows of factor, factor and covariance, where one for each pair will do."""
+    rows = grid.cells[is_number(grid.cells[:, -1]) & (grid.cells[:, -3:-1] != "").all(axis=1)]
+    if grid.cells.shape[1] < 3 or not len(rows) or is_number(rows[:, -3:-1]).any():
         return matrix_in(grid, decimal)
     table = _pivoted(rows[:, -3], rows[:, -2], rows[:, -1], grid, decimal)
     factors = list(dict.fromkeys([*table.index, *table.columns]))
