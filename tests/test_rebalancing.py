@@ -121,5 +121,11 @@ def test_the_manuals_monthly_job():
     assert result["turnover"] <= 0.3 + 1e-9
     assert trades.loc["GONE", "trade"] == -0.04
     assert trades["weight"].max() <= 0.1
-    for text in ("Trades", "Limits that bind", "--max-turnover", "Exposure by sector", "Active"):
+    for text in (
+        "Trades",
+        "Limits that bind",
+        "--max-turnover</td><td>30.00%",
+        "Exposure by sector",
+        "Active",
+    ):
         assert text in report

@@ -53,7 +53,7 @@ def test_float32_at_any_scale(scale):
 # Each case has a size of its own, since a program that was traced before would be reused.
 @pytest.mark.parametrize(
     ("width", "name", "at_once"),
-    [(9, "level_by_level", 3), (11, "level_by_level", 4096), (13, "row_by_row", None)],
+    [(9, "level_by_level", 3), (11, "level_by_level", 4096), (13, "row_by_row", 1)],
 )
 def test_each_devices_schedule_with_many_factors(monkeypatch, width, name, at_once):
     residual, matrix = random_sparse(*grid(7, width))

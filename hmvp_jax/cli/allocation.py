@@ -71,7 +71,6 @@ def _allocate(
 ) -> None:
     arguments = asked.arguments
     terminal.note(_mandate(arguments))
-    seeks_return = "expected_returns" in arguments
     problem, portfolio = _solve(model, arguments)
     weights = np.asarray(portfolio.weights) + 0.0  # Adding zero turns -0.0 into 0.0.
     risk = assess(terminal, model, problem, portfolio, forecast)
@@ -102,7 +101,8 @@ def _allocate(
             document["rounding_cash"] = trades.cash
             headline["Cash left by rounding"] = f"{trades.cash:,.2f}"
     allocation = Allocation(model, problem, portfolio, trades, asked.sectors)
-    title = ("Mean-variance" if seeks_return else "Minimum-variance") + f" portfolio{remark}"
+    least = "Least-tracking-error" if "benchmark" in arguments else "Minimum-variance"
+    title = f"{'Mean-variance' if 'expected_returns' in arguments else least} portfolio{remark}"
     terminal.deliver(
         {"Model": model.describe()} | headline,
         [positions(model, portfolio)[: 1 + PRINTED_POSITIONS]],

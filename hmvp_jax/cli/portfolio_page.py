@@ -37,9 +37,11 @@ def positions(model: RiskModel, portfolio: Portfolio) -> Rows:
 
 
 def binding_limits(allocation: Allocation) -> tuple[str, Rows]:
-    """What the last column measures, and the limits, dearest first."""
-    model, (_, mandate, names), portfolio, *_ = allocation
+    """What the last column measures, and the limits, dearest first. Those at 0 come last."""
+    model, (_, mandate, names), portfolio, trades, _ = allocation
     prices, weights = portfolio.shadow_prices, np.asarray(portfolio.weights)
+    if trades is not None:  # With the sales of assets that are gone, which the solver never saw.
+        mandate = mandate._replace(max_turnover=trades.table["trade"].abs().sum())
     limits = [
         (f"--{name.replace('_', '-')}", float(limit), float(price))
         for name in ("max_gross", "max_turnover", "max_cash")
@@ -67,9 +69,8 @@ def binding_limits(allocation: Allocation) -> tuple[str, Rows]:
         what, unit = "the return, net of any penalties, in basis points", 100 * per_year
     else:
         what, unit = f"the model's {names.risk}, in basis points", 50 * per_year / (volatility or 1)
-    binding = sorted(
-        (row for row in limits if abs(row[2] * unit) > 1e-9), key=lambda row: -abs(row[2])
-    )
+    binding = [row for row in limits if abs(row[2] * unit) > 1e-9]
+    binding.sort(key=lambda row: (row[1] == 0, -abs(row[2])))
     table = [
         [name, f"{at + 0:.2%}", f"{price:.3g}", f"{abs(price * unit):.2f}"]
         for name, at, price in binding
@@ -102,7 +103,8 @@ def page(title: str, headline: dict[str, str], allocation: Allocation, notes: li
     if len(limits) > 1:
         text = (
             "A shadow price is the objective's slope in the limit, per period. The last column is "
-            f"what easing the limit by one percentage point would gain in {what}, to first order."
+            f"what easing the limit by one percentage point would gain in {what}, to first order. "
+            "Limits of 0 come last."
         )
         sections.append(Section("Limits that bind", text, None, limits, SHOWN_ROWS))
     if sectors is not None:

@@ -39,7 +39,8 @@ def assess(
             risk.headline[f"Forecast {name}"] = f"{value:.2%} {model.period}{remark}"
         else:
             risk.headline[f"Forecast {name}"] = f"{forecast:.2%} {model.period}"
-            risk.headline[f"Model's own {name}"] = f"{value:.2%}; too low: believe the forecast"
+            verdict = "too low" if value < forecast else "in sample"
+            risk.headline[f"Model's own {name}"] = f"{value:.2%}; {verdict}: believe the forecast"
     return risk
 
 
@@ -51,7 +52,7 @@ def _validated(
         if asked:
             terminal.note("Warning: --forecast needs prices or returns, not a covariance.")
         return None
-    warning = "The model's own risk is too low, since the weights were chosen to suit its errors"
+    warning = "The model's own risk tends to be too low, since the weights suit its errors"
     if not (model.returns.size <= QUICK_TO_VALIDATE if asked is None else asked):
         terminal.note(f"{warning}. --forecast gives the figure to believe")
         return None
