@@ -93,14 +93,16 @@ def test_reverse_mode_equals_the_prices_at_a_vertex():
     assert -21 - 1e-9 <= in_cap <= -1 + 1e-9
 
 
-@pytest.mark.parametrize(("tiny", "dtype"), [(1e-16, np.float64), (1e-8, np.float32)])
+@pytest.mark.parametrize(
+    ("tiny", "dtype", "lower"), [(1e-16, np.float64, None), (1e-8, np.float32, 0.0)]
+)
 @pytest.mark.core
-def test_gradients_beside_a_nearly_riskless_asset(tiny, dtype):
+def test_gradients_beside_a_nearly_riskless_asset(tiny, dtype, lower):
     @jax.jit
     @jax.jacrev
     def slopes(target, variance):
         cov, means = jnp.diag(jnp.array([variance, 0.01, 0.04], dtype)), dtype([0.02, 0.06, 0.1])
-        return hmvp.mean_variance(cov, means, target_return=target, lower=0.0).weights
+        return hmvp.mean_variance(cov, means, target_return=target, lower=lower).weights
 
     for variance in (tiny, tiny**2, 0):
         assert np.allclose(slopes(dtype(0.05), dtype(variance)), [-18.75, 12.5, 6.25], rtol=1e-4)

@@ -42,7 +42,10 @@ def find(program: Program, guess: Guess, wanted: Array) -> tuple[Guess, Array]:
         iterate = interior_point.advance(boxed, now.iterate, steps)
         near = active_set.guess_near(program, boxed.weights(iterate.variables), iterate.multipliers)
         guess = jax.tree.map(lambda a, b: jnp.where(now.number > 0, a, b), near, now.guess)
-        searched = active_set.search(program, guess, wanted & ~iterate.infeasible)
+        # A nearly riskless asset can swamp the rows that it is in, so each round damps it more.
+        share = program.eps ** (1 - now.number.astype(program.size.dtype) / MAX_ROUNDS / 2)
+        damped = program.damped_below(share)
+        searched = active_set.search(damped, guess, wanted & ~iterate.infeasible)
         return _Round(now.number + 1, iterate, *searched)
 
     start = _Round(jnp.array(0), interior_point.start(boxed), guess, jnp.array(False))

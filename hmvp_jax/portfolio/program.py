@@ -60,9 +60,13 @@ class Program(NamedTuple):
 
     def damped_for(self, definite: Array) -> Self:
         """If Σ is definite, only the variances that are lost in rounding need any damping."""
-        least = self.eps * self.typical_variance
+        return self._replace(damping=jnp.where(definite, 0, self.damping)).damped_below(self.eps)
+
+    def damped_below(self, share: Array | float) -> Self:
+        """With damping for the assets whose variance is under this share of a typical one."""
+        least = share * self.typical_variance
         slight = jnp.where(self.covariance.diagonal() < least, least / self.scale, 0)
-        return self._replace(damping=jnp.where(definite, slight, self.damping))
+        return self._replace(damping=jnp.maximum(self.damping, slight))
 
     def variance(self, weights: Array) -> Array:
         return dot(weights - self.centre, self.covariance.multiply(weights - self.centre))
