@@ -51,6 +51,17 @@ def test_dates_in_any_spelling_give_the_order_and_the_frequency(spelling, as_col
     assert np.isclose(test.summary["volatility"].item(), EARNED.std(ddof=1) * np.sqrt(12))
 
 
+def test_a_repeated_row_counts_once_though_the_dates_are_in_order():
+    test = equal_weight(pd.concat([RETURNS, RETURNS[30:33]]).sort_index())
+    assert np.allclose(test.returns["equal_weight"], EARNED)
+
+
+def test_a_twelve_hour_clock_puts_noon_and_midnight_in_order():
+    hours = pd.date_range("2024-03-04", periods=60, freq="h").strftime("%Y-%m-%d %I:%M %p")
+    test = equal_weight(RETURNS.set_axis(hours).iloc[::-1], periods_per_year=252)
+    assert list(test.returns.index) == list(hours[20:])
+
+
 @pytest.mark.parametrize(
     "index", [range(1900, 1960), [f"t{k}" for k in range(60)], np.arange(60) / 7]
 )
@@ -142,6 +153,19 @@ def test_a_limit_that_needs_an_excluded_asset_names_it(without_d, limits):
 def test_in_a_batch_a_floor_on_an_excluded_asset_is_infeasible(without_d):
     batch = hmvp.min_variance_batch([without_d] * 2, lower=[[0, 0, 0, 0.1], [0.1, 0, 0, 0]])
     assert batch.status.tolist() == [hmvp.Status.INFEASIBLE, hmvp.Status.OK]
+
+
+def test_a_scenario_leaves_out_its_own_excluded_asset(without_d):
+    test = hmvp.stress_test(hmvp.estimate_covariance(RETURNS), [without_d], lower=0.05)
+    assert test.resolved.weights[0, 3] == 0
+    assert np.allclose(test.resolved.weights[0], hmvp.min_variance(without_d, lower=0.05).weights)
+
+
+@pytest.mark.parametrize("nodes", [[0, 1, 2, 2], [0, 1, 2, 99], [0, 1, 2, -1]])
+def test_a_placement_needs_a_node_for_each_asset(nodes):
+    placement = hmvp.place_assets(RETURNS)._replace(nodes=np.array(nodes))
+    with pytest.raises(hmvp.InputError, match="a node of its own"):
+        hmvp.estimate_covariance(RETURNS, placement=placement)
 
 
 def test_limits_that_allow_zero_leave_an_excluded_asset_out(without_d):

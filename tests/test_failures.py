@@ -84,6 +84,22 @@ def test_near_perfect_correlation_warns(dtype, gap):
 
 
 @pytest.mark.core
+def test_a_bad_pivot_is_found_at_every_position():
+    def status(variances):
+        covariance = hmvp.SparseCovariance.from_entries(hmvp.Pattern(70, []), variances, [])
+        return hmvp.min_variance(covariance).status
+
+    assert (jax.jit(jax.vmap(status))(1 - 2 * np.eye(70)) == Status.NOT_POSITIVE_DEFINITE).all()
+
+
+@pytest.mark.core
+def test_ill_conditioning_is_found_though_no_pivot_is_small():
+    root = 2 * np.eye(20) - np.tri(20)  # Every pivot is 1.
+    assert np.linalg.cond(root @ root.T) > 1e12
+    assert jax.jit(hmvp.min_variance)(root @ root.T).status == Status.ILL_CONDITIONED
+
+
+@pytest.mark.core
 def test_a_failure_has_nan_gradients_unless_it_is_masked():
     bad = spoiled("covariances", 21, 50.0)
 

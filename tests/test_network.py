@@ -136,6 +136,23 @@ def test_the_forecast_is_what_its_folds_earn():
         hmvp.forecast_volatility(RETURNS[:9])
 
 
+def test_a_gap_counts_as_the_square_that_the_model_expects():
+    values, total = RETURNS.to_numpy().copy(), 0
+    values[np.random.default_rng(0).random(values.shape) < 0.05] = np.nan
+    for fold in np.split(np.arange(120), 5):
+        rest = values.copy()
+        rest[fold] = np.nan
+        model = hmvp.estimate_covariance(rest)
+        weights = np.asarray(hmvp.min_variance(model).weights)
+        precision = np.linalg.inv(model.to_dense())
+        for row in values[fold] - np.nanmean(values, axis=0):
+            gaps = np.isnan(row)
+            spread = np.linalg.inv(precision[np.ix_(gaps, gaps)])
+            row[gaps] = -spread @ precision[np.ix_(gaps, ~gaps)] @ row[~gaps]
+            total += (weights @ row) ** 2 + weights[gaps] @ spread @ weights[gaps]
+    assert np.isclose(hmvp.forecast_volatility(values), np.sqrt(total / 119), 1e-8, 0)
+
+
 def test_single_index_shrinkage_follows_its_paper():
     x = (RETURNS - RETURNS.mean()).to_numpy()[:, :5]
     periods, market = len(x), x.mean(axis=1)
