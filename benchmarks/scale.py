@@ -33,6 +33,20 @@ def trees() -> str:
     return table(["Assets", "Seconds, first call", "Seconds, later calls", "Peak memory, MB"], rows)
 
 
+def long_form() -> str:
+    costs = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for assets in (200, 2000):
+            prices = (100 * (1 + hmvp.simulate_market(assets, 2500).returns).cumprod()).round(4)
+            prices.rename_axis(columns="ticker").stack().rename("close").to_csv(
+                path := Path(folder, "long.csv")
+            )
+            reading = f"assert hmvp.read_returns({str(path)!r}).shape == (2499, {assets})"
+            costs[assets] = in_new_process(f"hmvp.read_returns\ndef read(): {reading}", "read()")
+    rows = [[f"{n:,}", f"{seconds:.1f}", f"{size:,.0f}"] for n, (seconds, size) in costs.items()]
+    return table(["Assets, over 2,500 days", "Seconds", "Peak memory, MB"], rows)
+
+
 def large() -> str:
     def market(assets, periods):
         return f"returns = hmvp.simulate_market({assets}, {periods}).returns"

@@ -10,7 +10,7 @@ import jax
 from common import machine, publish
 from fractals import batches, factors, single
 from real_models import accounts, constraints, estimation, mandates, models, reading, startup
-from scale import large, trees
+from scale import large, long_form, trees
 
 import hmvp_jax as hmvp
 
@@ -26,6 +26,7 @@ SECTIONS = [
     factors,
     single,
     trees,
+    long_form,
     large,
 ]
 PEERS = "qdldl", "piqp", "osqp", "clarabel", "qpax", "moreau", "sparsax", "scipy", "skfolio"
