@@ -3,16 +3,22 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-core lint benchmark results pretrained
+# Tools are installed uncompiled, which is quicker only if Python keeps what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow test-slowest test-core lint benchmark results pretrained
 
 demo: $(VENV)/.installed
 	$(BIN)/hmvp demo
 
 test: $(VENV)/.installed-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not (slow or slowest)"
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m slow
+
+test-slowest: $(VENV)/.installed-test
+	$(PYTEST) -m slowest
 
 test-core: $(VENV)/.installed-core-test
 	$(PYTEST) -m core --optimised $$(grep -l mark.core tests/test_*.py)
@@ -37,7 +43,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip install --quiet --editable .
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip

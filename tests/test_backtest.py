@@ -22,6 +22,7 @@ def returns():
 
 
 @pytest.mark.parametrize("expanding", [False, True])
+@pytest.mark.slow
 def test_changing_the_future_leaves_earlier_weights_alone(returns, expanding):
     changed = returns.copy()
     changed.iloc[160:] = 3 * changed.iloc[160:, ::-1].to_numpy()
@@ -68,6 +69,7 @@ def test_a_changing_universe_goes_on_without_recompiling(returns):
         ]
 
 
+@pytest.mark.slow
 def test_failures_are_counted_and_not_repaired(returns):
     with pytest.warns(hmvp.HmvpWarning, match="sample found no portfolio at 2 of 2"):
         summary = hmvp.backtest(returns[:30], 10, 10, strategies=["qis", "sample"]).summary
@@ -106,7 +108,7 @@ def test_nonlinear_shrinkage_nears_the_best_possible_eigenvalues(periods):
 
 
 @pytest.mark.filterwarnings("ignore::hmvp_jax.HmvpWarning")
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_the_model_beats_ledoit_wolf_on_the_sp500(data):
     returns = hmvp.read_returns(data / "universes/sp500_2015_2020_prices.csv.gz")
     test = hmvp.backtest(returns, 252, 21, strategies=["hmvp", "ledoit_wolf"], drift=False)

@@ -37,7 +37,7 @@ def test_an_empty_batch():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_batch_gradients_for_every_family(family):
     batch, _ = random_batch(5, level=1 if family == "hexagasket" else 2, family=family)
 
@@ -64,6 +64,7 @@ def test_a_bad_portfolio_flags_only_itself():
     assert np.allclose(portfolios.weights[good], [dense_weights(m) for m in matrices[good]])
 
 
+@pytest.mark.slow
 def test_constraints_are_shared_or_given_per_portfolio():
     _, matrices = random_batch(4, factors=2)
     caps = np.array([[0.1], [0.2], [0.01], [0.3]])
@@ -74,6 +75,7 @@ def test_constraints_are_shared_or_given_per_portfolio():
         assert np.allclose(portfolios.weights[i], alone.weights, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_working_memory_is_bounded_by_the_tile():
     covariance, _ = random_covariance(3)
 

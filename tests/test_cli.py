@@ -113,6 +113,7 @@ def test_standard_input():
     assert weights("-", input=Path("two.csv").read_text()).tolist() == pytest.approx([-0.25, 1.25])
 
 
+@pytest.mark.slow
 def test_names_stay_text():
     Path("odd.csv").write_text(",=1+1,<b>[red]$x$\n=1+1,4,1.5\n<b>[red]$x$,1.5,1\n")
     result = run("allocate odd.csv -o weights.csv --report report.html")
@@ -138,6 +139,7 @@ def test_sensitivity_ranks_by_ticker():
     assert ranks.volatility_effect[2] == pytest.approx(slope, rel=1e-5)
 
 
+@pytest.mark.slowest
 def test_train_then_use_the_model_elsewhere(monkeypatch):
     monkeypatch.setattr("hmvp_jax.estimation.episodes.MOST_TRAINING", 8)
     trained = run("train prices.csv --window 120 --horizon 10 --steps 10 -o model.json")
@@ -210,6 +212,7 @@ def start(line, **environment):
     )
 
 
+@pytest.mark.slow
 def test_ctrl_c_is_quiet():
     with start("backtest prices.csv --window 50 -o summary.csv") as process:
         process.stderr.readline()
@@ -221,6 +224,7 @@ def test_ctrl_c_is_quiet():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set the Linux way")
 @pytest.mark.parametrize("cache", ["cache", "two.csv"], ids=["with a cache", "without one"])
+@pytest.mark.slowest
 def test_a_closed_pipe_is_quiet(cache):
     folders = {"XDG_CACHE_HOME": str(Path(cache).resolve()), "JAX_COMPILATION_CACHE_DIR": ""}
     with start("allocate two.csv -o weights.csv", **folders) as process:
@@ -251,6 +255,7 @@ def test_a_matrix_is_recognised_however_it_is_laid_out(text):
     assert weights("cov.csv").to_dict() == pytest.approx({"A": -0.25, "B": 1.25})
 
 
+@pytest.mark.slow
 def test_numbers_in_another_unit_are_named():
     pd.Series(0.08, NAMES).to_csv("means.csv", header=False)
     MARKET.sectors.to_csv("sectors.csv", header=False)
@@ -263,6 +268,7 @@ def test_numbers_in_another_unit_are_named():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/stdout")
 @pytest.mark.parametrize("mode", ["a", "r+"])
+@pytest.mark.slowest
 def test_output_to_a_redirected_stream_keeps_what_is_there(mode):
     (log := Path("log")).write_text("yesterday\n")
     with log.open(mode) as stream:
@@ -275,6 +281,7 @@ def test_output_to_a_redirected_stream_keeps_what_is_there(mode):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a pseudo-terminal")
+@pytest.mark.slow
 def test_only_a_terminal_is_told_of_compiling():
     command, (ours, theirs) = [*COMMAND, "allocate", "two.csv"], os.openpty()
     subprocess.run(command, stdout=subprocess.DEVNULL, stderr=theirs, check=True)
@@ -284,6 +291,7 @@ def test_only_a_terminal_is_told_of_compiling():
     assert "Compiling" not in run("allocate two.csv --long-only").stderr
 
 
+@pytest.mark.slow
 def test_mandates_on_the_command_line():
     cov, means = MARKET.returns.cov(), MARKET.returns.mean()
     cov.to_csv("cov.csv")
@@ -313,6 +321,7 @@ def test_mandates_on_the_command_line():
     assert f"{least:.6g} up, a year" in run(f"allocate {goal} --max-volatility 0.01", 1).stderr
 
 
+@pytest.mark.slow
 def test_the_forecast_stands_beside_the_models_own_figure():
     line = "allocate prices.csv --window 120 --model pretrained"
     result, recent = json.loads(run(f"{line} --json").stdout), MARKET.returns[-120:]

@@ -47,7 +47,7 @@ def test_random_problems_agree_with_clarabel(kind, count):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_every_family_takes_constraints(family):
     covariance, matrix = random_covariance(1, family)
     cap = 1.1 / len(matrix)
@@ -56,6 +56,7 @@ def test_every_family_takes_constraints(family):
     assert np.allclose(ours, dense, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_small_cases():
     assert hmvp.min_variance(TWO_ASSETS, lower=0.0).weights.tolist() == [0, pytest.approx(1)]
     assert hmvp.min_variance(TWO_ASSETS, lower=0.0, upper=1.0).weights.tolist() == [0, 1]
@@ -81,7 +82,7 @@ def test_a_high_cost_leaves_the_previous_weights_exactly():
     assert np.array_equal(portfolio.weights, previous)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_gradients_agree_with_finite_differences_to_second_order():
     covariance, _ = random_covariance(1, factors=2, seed=3)
     rng = np.random.default_rng(1)
@@ -116,6 +117,7 @@ def test_gradients_agree_with_finite_differences_to_second_order():
     )
 
 
+@pytest.mark.slowest
 def test_batch_gradients_agree_with_finite_differences():
     matrices = np.stack([random_covariance(2, factors=3, seed=seed)[1] for seed in range(4)])
     twice = hmvp.LinearConstraints(np.tile(np.arange(15) < 5, (2, 1)), upper=0.1)
@@ -164,11 +166,13 @@ def test_shadow_prices_are_the_slopes_of_the_optimal_variance():
         ({"linear": hmvp.group_limits(["a", "b"], upper=0.4)}, "all the constraints at once"),
     ],
 )
+@pytest.mark.slowest
 def test_infeasible_problems_say_why(arguments, message):
     with pytest.raises(hmvp.InfeasibleError, match=message):
         hmvp.min_variance(TWO_ASSETS, **arguments)
 
 
+@pytest.mark.slow
 def test_an_unreachable_return_prints_the_range():
     with pytest.raises(hmvp.InfeasibleError, match=r"from 0\.014 to 0\.026"):
         hmvp.mean_variance(TWO_ASSETS, [0.03, 0.01], target_return=0.028, lower=0.0, upper=0.8)
@@ -185,12 +189,14 @@ def test_statuses_tell_the_failures_apart():
         hmvp.min_variance(TWO_ASSETS, lower=[0, np.nan])
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_is_reported(monkeypatch):
     monkeypatch.setattr("hmvp_jax.portfolio.exact.MAX_ROUNDS", 0)
     with pytest.raises(hmvp.NotConvergedError):
         hmvp.min_variance(np.eye(17), lower=0.0)
 
 
+@pytest.mark.slow
 def test_labelled_arguments_are_aligned():
     matrix = pd.DataFrame(np.eye(3), index=list("abc"), columns=list("abc"))
     upper = pd.Series({"c": 0.1, "a": 1, "b": 1})
@@ -204,6 +210,7 @@ def test_labelled_arguments_are_aligned():
 
 
 @pytest.mark.parametrize("bounds", [{}, {"lower": 0.0, "upper": 0.3}])
+@pytest.mark.slowest
 def test_the_default_frontier_rises_from_the_minimum_variance(bounds):
     _, matrix = random_covariance(2, factors=3)
     returns = np.random.default_rng(0).normal(size=15)
@@ -218,7 +225,7 @@ def test_the_default_frontier_rises_from_the_minimum_variance(bounds):
 @pytest.mark.parametrize(
     ("number", "least"), [(1, 0.0006422572), (3, 0.0001984935), (5, 0.0003046407)]
 )
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_or_library(data, number, least):
     matrix, means = or_library(data, number)
     assert float(hmvp.min_variance(matrix, lower=0.0).variance) == pytest.approx(least, abs=1e-9)

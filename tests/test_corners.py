@@ -126,6 +126,7 @@ def test_a_singular_covariance_is_solved_if_the_limits_settle_it(dtype):
             weights(matrix, [1, 1, 1])
 
 
+@pytest.mark.slow
 def test_long_only_with_more_assets_than_periods():
     rng = np.random.default_rng(0)
     returns = rng.normal(size=(20, 40)) + 2 * rng.normal(size=(20, 1))
@@ -161,6 +162,7 @@ def test_in_float32_nothing_infeasible_passes():
     assert failures <= 2
 
 
+@pytest.mark.slow
 def test_smoothing_nears_the_exact_weights_from_inside():
     for seed in range(40):
         mandate = round_mandate(matrix := random_matrix(12, seed), LIMITS, seed)
@@ -177,6 +179,7 @@ def test_smoothing_nears_the_exact_weights_from_inside():
 
 
 @pytest.mark.parametrize("goal", [(), GOALS[-1:]], ids=str)
+@pytest.mark.slow
 def test_smoothed_derivatives_equal_finite_differences(goal):
     rng, matrix = np.random.default_rng(0), random_matrix(12, 0)
     mandate = {"lower": np.zeros(12), "upper": np.full(12, 0.3), "smoothing": 1e-3, "budget": 1.0}
@@ -190,6 +193,7 @@ def test_smoothed_derivatives_equal_finite_differences(goal):
     assert np.allclose(moves, (ends[1] - ends[0]) / 2e-7, 1e-4, 1e-6)
 
 
+@pytest.mark.slowest
 def test_smoothing_gives_an_asset_on_its_bound_a_gradient():
     def weight(variance, smoothing):
         matrix = jnp.array([[variance, 1.5], [1.5, 1]])

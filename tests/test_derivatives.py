@@ -18,6 +18,7 @@ def dense_weights(covariance):
 
 
 @pytest.mark.parametrize("factors", [None, 2])
+@pytest.mark.slow
 def test_derivatives_to_second_order(factors):
     covariance, _ = random_covariance(2, factors=factors)
     leaves, structure = jax.tree.flatten(covariance)
@@ -29,6 +30,7 @@ def test_derivatives_to_second_order(factors):
     check_grads(results, leaves, order=2, eps=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_of_logdet_and_solve():
     covariance, _ = random_covariance(2, factors=2)
     rhs = jnp.arange(15.0)
@@ -64,7 +66,7 @@ NESTINGS = {
 
 @pytest.mark.parametrize("varied", ["variances", "covariances"])
 @pytest.mark.parametrize("nest", NESTINGS.values(), ids=NESTINGS)
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_transformations_nest_in_any_order(nest, varied):
     covariance, _ = random_covariance(2)
     entries = {"variances": covariance.variances, "covariances": covariance.covariances}

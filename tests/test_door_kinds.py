@@ -114,6 +114,7 @@ def test_other_numbers_than_returns_are_named(call, message, table):
     assert message in str(caught[0].message)
 
 
+@pytest.mark.slowest
 def test_percent_and_annual_numbers_are_named():
     with pytest.warns(hmvp.HmvpWarning, match="look like percent"):
         equal_weight(100 * RETURNS)
@@ -145,16 +146,19 @@ def without_d():
     ],
     ids=["floor", "lock", "short", "group", "caps"],
 )
+@pytest.mark.slow
 def test_a_limit_that_needs_an_excluded_asset_names_it(without_d, limits):
     with pytest.raises(hmvp.InfeasibleError, match="asset D, left out for a constant or stale"):
         hmvp.min_variance(without_d, **limits)
 
 
+@pytest.mark.slow
 def test_in_a_batch_a_floor_on_an_excluded_asset_is_infeasible(without_d):
     batch = hmvp.min_variance_batch([without_d] * 2, lower=[[0, 0, 0, 0.1], [0.1, 0, 0, 0]])
     assert batch.status.tolist() == [hmvp.Status.INFEASIBLE, hmvp.Status.OK]
 
 
+@pytest.mark.slowest
 def test_a_scenario_leaves_out_its_own_excluded_asset(without_d):
     test = hmvp.stress_test(hmvp.estimate_covariance(RETURNS), [without_d], lower=0.05)
     assert test.resolved.weights[0, 3] == 0
@@ -168,6 +172,7 @@ def test_a_placement_needs_a_node_for_each_asset(nodes):
         hmvp.estimate_covariance(RETURNS, placement=placement)
 
 
+@pytest.mark.slow
 def test_limits_that_allow_zero_leave_an_excluded_asset_out(without_d):
     means = pd.Series([1e-3, 2e-3, 0, np.nan], list("ABCD"))
     for lower in (0.05, [0.05, 0.05, 0.05, -1], [0.05, 0.05, 0.05, np.nan]):
@@ -220,6 +225,7 @@ def test_members_must_be_assets():
         hmvp.min_variance(COV.to_numpy(), linear=linear)
 
 
+@pytest.mark.slow
 def test_rows_may_be_named_turned_over_or_listed():
     rows, caps = pd.DataFrame(np.eye(4)[:2], ["a", "b"], COV.index), {"b": 0.9, "a": 0.3}
     for linear in [
@@ -239,6 +245,7 @@ def test_labelled_arguments_beside_a_plain_matrix_must_agree():
         hmvp.min_variance(np.eye(4), lower=bounds, upper=1 - bounds[::-1])
 
 
+@pytest.mark.slow
 def test_structured_covariances_in_another_order_are_aligned():
     names, loadings = list("ABCDEF"), np.linspace(0, 1, 6)[:, None]
     returns = hmvp.simulate_market(6, 48).returns.set_axis(names, axis=1)
@@ -304,6 +311,7 @@ def test_shape_checks_do_not_rest_on_assertions():
         chex.enable_asserts()
 
 
+@pytest.mark.slow
 def test_results_by_name():
     portfolio = hmvp.min_variance(COV.rename(index={"A": "<b>\n"}, columns={"A": "<b>\n"}))
     assert repr(portfolio).splitlines()[:2] == [
@@ -321,6 +329,7 @@ def test_results_by_name():
     assert list(levels.index) == [0, 1, "factors"]
 
 
+@pytest.mark.slow
 def test_jit_may_close_over_known_values():
     returns = jnp.asarray(RETURNS.to_numpy())
 
@@ -333,13 +342,14 @@ def test_jit_may_close_over_known_values():
     )
 
 
+@pytest.mark.slow
 def test_a_hierarchy_is_static_from_the_start():
     code = "jax.jit(lambda h: h.n_nodes)(hmvp_jax.Hierarchy('sierpinski', 1))"
     subprocess.run([sys.executable, "-c", f"import jax, hmvp_jax; assert {code} == 6"], check=True)
 
 
 @pytest.mark.parametrize("kind", ["dense", "hierarchical", "sparse"])
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_constraints_and_gradients_inside_a_shard_map(kind):
     covariance, matrix = (
         random_sparse(*random_tree(6)) if kind == "sparse" else random_covariance(1)
@@ -361,6 +371,7 @@ def test_constraints_and_gradients_inside_a_shard_map(kind):
 
 
 @pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.slow
 def test_a_failure_has_nan_derivatives_in_every_argument(mode):
     arguments = {"covariance": COV.to_numpy(), "expected_returns": np.ones(4), "risk_aversion": 2.0}
     arguments |= {"lower": 0.0, "budget": 1.0, "previous": np.zeros(4), "proportional_cost": 0.1}
@@ -381,6 +392,6 @@ def test_a_failure_has_nan_derivatives_in_every_argument(mode):
 
 @pytest.mark.filterwarnings("ignore::hmvp_jax.HmvpWarning")  # Their data are not returns.
 @parametrize_with_checks([HMVP()])
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

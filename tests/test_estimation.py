@@ -20,6 +20,7 @@ def weights(returns, **bounds):
 
 
 @pytest.mark.parametrize(("periods", "assets"), [(120, 12), (8, 14), (3, 2), (120, 1)])
+@pytest.mark.slow
 def test_any_shape_gives_a_positive_definite_model(periods, assets):
     returns = hmvp.simulate_market(assets, periods).returns
     covariance = hmvp.estimate_covariance(returns)
@@ -30,6 +31,7 @@ def test_any_shape_gives_a_positive_definite_model(periods, assets):
 
 
 @pytest.mark.parametrize("assets", [1, 2])
+@pytest.mark.slow
 def test_one_or_two_assets_with_bounds(assets):
     held = weights(hmvp.simulate_market(assets, 120).returns, lower=0.0, upper=1 / assets)
     assert np.array_equal(held, np.full(assets, 1 / assets))
@@ -138,6 +140,7 @@ def test_gradients_in_the_returns_and_the_settings():
     assert np.isfinite(variance(np.append(tied, hmvp.Shrinkage()))[1]).all()
 
 
+@pytest.mark.slow
 def test_plain_grad_needs_no_placement():
     returns = jnp.asarray(hmvp.simulate_market(assets=2, periods=3).returns.to_numpy())
     gradient = jax.grad(lambda r: hmvp.estimate_covariance(r).diagonal()[0])(returns)
@@ -160,7 +163,7 @@ def test_a_new_placement_does_not_recompile():
     ("family", "level"),
     [("sierpinski", 6), ("vicsek", 4), ("pentagasket", 4), ("hexagasket", 3), ("tetrahedron", 4)],
 )
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_an_exact_pattern_is_recognised_in_any_order(family, level):
     _, matrix = random_covariance(level, family)
     order = np.random.default_rng(0).permutation(len(matrix))
@@ -201,7 +204,7 @@ def test_a_planted_basket_is_found(distractor):
 
 
 @pytest.mark.filterwarnings("ignore::hmvp_jax.HmvpWarning")
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_real_windows_in_float32_and_a_real_basket(data):
     returns = hmvp.read_returns(data / "universes/sp500_2015_2020_prices.csv.gz")
     for end in range(252, len(returns), 230):

@@ -27,6 +27,7 @@ def few_windows(monkeypatch):
     monkeypatch.setattr("hmvp_jax.estimation.episodes.MOST_VALIDATION", 16)
 
 
+@pytest.mark.slow
 def test_training_learns_to_forget_and_is_seeded():
     steps = []
     learned = hmvp.learn_shrinkage(regime_market(), 80, 5, steps=40, on_step=steps.append)
@@ -52,7 +53,7 @@ def test_a_step_that_is_not_finite_is_reported(monkeypatch):
         hmvp.learn_shrinkage(regime_market(), 80, 5)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_turnover_penalty_under_bounds_and_a_mesh_steadies_the_weights():
     mesh = jax.make_mesh((1,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
     options = {"steps": 10, "lower": 0.0, "turnover_penalty": 50.0, "mesh": mesh}
@@ -100,6 +101,7 @@ def test_damaged_and_later_models_are_refused(tmp_path, old, new, message):
         hmvp.load_shrinkage(tmp_path / "model.json")
 
 
+@pytest.mark.slowest
 def test_the_network_learns_from_several_markets(tmp_path):
     markets, steps = [regime_market()[:500], regime_market(1)[:500]], []
     options = {"shrinkage": "untrained", "steps": 20, "batch_size": 2, "on_step": steps.append}

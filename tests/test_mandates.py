@@ -42,7 +42,7 @@ def test_limits_alone_and_in_pairs_agree_with_clarabel(goal):
 
 
 @pytest.mark.parametrize("kind", ["hierarchical", "factor", "sparse", "estimated"])
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_every_type_takes_every_limit(kind):
     estimated = hmvp.estimate_covariance(hmvp.simulate_market(15, 90).returns)
     covariance, matrix = {
@@ -57,7 +57,7 @@ def test_every_type_takes_every_limit(kind):
 
 
 @pytest.mark.parametrize("name", [*LIMITS[:4], "max_volatility", "risk_free"])
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_or_library_sets_agree_with_clarabel(data, name):
     for number in (1, 5):
         matrix, means = or_library(data, number)
@@ -73,6 +73,7 @@ def test_or_library_sets_agree_with_clarabel(data, name):
         assert assert_as_clarabel(solve(matrix, mandate), matrix, mandate, number)
 
 
+@pytest.mark.slowest
 def test_goals_with_no_limits_have_closed_forms():
     tangent = np.linalg.solve(DIAGONAL, MEANS - 0.01)
     assert np.allclose(hmvp.max_sharpe(DIAGONAL, MEANS, 0.01).weights, tangent / tangent.sum())
@@ -82,6 +83,7 @@ def test_goals_with_no_limits_have_closed_forms():
         assert np.allclose(neutral.weights / most, bet / np.sqrt(bet @ DIAGONAL @ bet))
 
 
+@pytest.mark.slow
 def test_goals_out_of_reach_give_the_range():
     with pytest.raises(hmvp.InfeasibleError, match=r"risk-free rate of 0\.2.*from 0\.02 to 0\.1\b"):
         hmvp.max_sharpe(DIAGONAL, MEANS, 0.2, lower=0.0)
@@ -91,6 +93,7 @@ def test_goals_out_of_reach_give_the_range():
         hmvp.mean_variance(DIAGONAL, MEANS, max_volatility=0.07, budget=1.0)
 
 
+@pytest.mark.slowest
 def test_money_gives_the_same_portfolio_scaled():
     mandate = round_mandate(matrix := random_matrix(12, 2), [*LIMITS, "max_volatility"], 2)
     mandate = with_every_limit(mandate)
@@ -105,6 +108,7 @@ def test_money_gives_the_same_portfolio_scaled():
     assert np.allclose(frontier.weights[-1], [0, 4e8, 6e8])
 
 
+@pytest.mark.slow
 def test_a_conflict_names_its_limits_and_no_others():
     cov = pd.DataFrame(np.eye(6), ASSETS, ASSETS)
     given = {"previous": np.eye(6)[0], "max_turnover": 2.0, "max_gross": 3.0, "upper": np.ones(6)}
@@ -143,6 +147,7 @@ def test_arguments_that_go_together():
         hmvp.min_variance(DIAGONAL, max_gross=130)
 
 
+@pytest.mark.slow
 def test_accounts_share_one_covariance():
     matrix, rng = random_matrix(40, 0), np.random.default_rng(0)
     caps, held = rng.uniform(0.06, 0.2, (50, 1)), rng.dirichlet(np.full(40, 9), 50)
@@ -158,6 +163,7 @@ def test_accounts_share_one_covariance():
         assert np.allclose(weights[k], clarabel_answer(matrix, own).weights, atol=1e-6)
 
 
+@pytest.mark.slowest
 def test_analyses_are_of_the_tracking_variance():
     matrix, limits = random_matrix(6, 0), {"benchmark": np.arange(6) / 15, "upper": 0.25}
     parts = hmvp.decompose_variance(matrix, **limits)
@@ -169,6 +175,7 @@ def test_analyses_are_of_the_tracking_variance():
     assert np.isclose(1e-6 * hmvp.sensitivity(matrix, **limits).variances.sum(), change, 1e-3, 0)
 
 
+@pytest.mark.slow
 def test_a_benchmark_asset_that_is_left_out_is_reported():
     with pytest.warns(hmvp.HmvpWarning):
         cov = hmvp.estimate_covariance(RETURNS.assign(**{ASSETS[0]: 0.0}))
@@ -178,6 +185,7 @@ def test_a_benchmark_asset_that_is_left_out_is_reported():
     assert np.isclose(portfolio.variance, active @ cov.to_dense()[1:, 1:] @ active)
 
 
+@pytest.mark.slowest
 def test_backtest_and_estimator_keep_the_limits():
     even = pd.Series(1 / 6, ASSETS)
     limits = {"max_turnover": 0.1, "max_gross": 1.0, "max_cash": 0.05, "benchmark": even}

@@ -55,10 +55,12 @@ def test_any_weights_give_a_positive_definite_model(size):
 
 
 @pytest.mark.parametrize("shape", [(30, 1), (4, 9)])
+@pytest.mark.slow
 def test_tiny_windows(shape):
     assert np.linalg.eigvalsh(matrix(np.random.default_rng(0).normal(size=shape))).min() > 0
 
 
+@pytest.mark.slow
 def test_the_estimate_is_differentiable_under_jit():
     returns, placement = with_gaps(), hmvp.place_assets(with_gaps())
 
@@ -98,6 +100,7 @@ def test_a_damaged_network_is_refused(tmp_path, old, new):
         hmvp.load_shrinkage(tmp_path / "model.json")
 
 
+@pytest.mark.slow
 def test_the_forecast_is_near_the_true_risk_and_the_models_own_is_not():
     rng = np.random.default_rng(0)
     loadings = np.c_[rng.normal(1, 0.3, 150), rng.normal(0, 0.1, (150, 40))]
@@ -115,6 +118,7 @@ def test_the_forecast_is_near_the_true_risk_and_the_models_own_is_not():
     assert own_figure > 1.2
 
 
+@pytest.mark.slowest
 def test_the_forecast_is_what_its_folds_earn():
     values, earned = RETURNS.to_numpy(), []
     for fold in np.split(np.arange(120), 5):
@@ -213,6 +217,7 @@ def test_a_hierarchy_lies_inside_the_higher_ones(family):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_any_parameters_give_a_valid_covariance(dtype):
     rng, hierarchy, hubs = (
         np.random.default_rng(0),

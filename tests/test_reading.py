@@ -248,6 +248,7 @@ def test_a_file_that_unpacks_too_far_is_refused(read, monkeypatch):
     form=st.sampled_from(["wide", "long", "reversed", "excel", "parquet"]),
     pack=st.sampled_from([bytes, gzip.compress]),
 )
+@pytest.mark.slow
 def test_any_supported_form_reads_back(
     tmp_path_factory, seed, names, marks, dates, encoding, newline, form, pack
 ):

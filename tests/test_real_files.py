@@ -67,6 +67,7 @@ def assert_same(actual, expected):
 
 
 @pytest.mark.parametrize("name", PRICES)
+@pytest.mark.slowest
 def test_price_files(data, name):
     prices = PRICES[name](data / name).sort_index()
     changes = {asset: prices[asset].dropna().pct_change() for asset in prices}

@@ -35,6 +35,7 @@ def test_a_funds_own_file_gives_weights_and_sectors():
     assert np.allclose(found, HELD.reindex(found.index, fill_value=0))
 
 
+@pytest.mark.slow
 def test_trades_from_another_universe():
     PRICES.to_csv("now.csv")
     shutil.copy(AWKWARD / "fund_holdings.csv", "fund.csv")

@@ -9,6 +9,7 @@ COSTS = {"previous": np.full(15, 1 / 15), "proportional_cost": 0.05, "quadratic_
 
 
 @pytest.mark.parametrize("constraints", [{}, {"lower": 0.0} | COSTS], ids=["free", "costs"])
+@pytest.mark.slow
 def test_every_coordinate_agrees_with_finite_differences(constraints):
     covariance, matrix = random_covariance(2, factors=3)
     result, rng = hmvp.sensitivity(covariance, **constraints), np.random.default_rng(0)
@@ -34,6 +35,7 @@ def test_every_coordinate_agrees_with_finite_differences(constraints):
         assert float((getattr(result, name) * direction).sum()) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_response_to_a_shock_and_stress_scenarios():
     _, matrix = random_covariance(2, factors=3)
     _, shock = random_covariance(2, seed=5)
@@ -60,6 +62,7 @@ def test_shares_are_those_of_theorem_3_4():
     assert np.isclose(parts.by_level.sum(), parts.portfolio.variance, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_shares_with_factors_bounds_and_spare_nodes():
     covariance = hmvp.estimate_covariance(hmvp.simulate_market(12, 120).returns)
     parts = hmvp.decompose_variance(covariance, lower=0.01)

@@ -9,7 +9,7 @@ import pytest
 WORKER = [sys.executable, str(Path(__file__).with_name("sharded_worker.py"))]
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_two_devices_give_the_one_device_result():
     worker = subprocess.run(WORKER, capture_output=True, text=True, timeout=400)
     assert worker.returncode == 0, worker.stderr

@@ -49,6 +49,7 @@ def test_every_family_agrees_with_a_dense_solve(family, level):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
 @pytest.mark.parametrize("factors", [None, 0, 3])
+@pytest.mark.slowest
 def test_the_covariance_interface(factors, dtype, tolerance):
     covariance, matrix = random_covariance(3, factors=factors, dtype=dtype)
     columns = np.random.default_rng(0).normal(size=(42, 5))
@@ -129,7 +130,7 @@ def run_python(code):
     return subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_level_12_with_its_gradient_in_little_memory():
     code = """
 import sys, jax, numpy as np, scipy.sparse as sp, hmvp_jax as hmvp
@@ -176,7 +177,7 @@ def test_weights_ignore_scale_and_follow_a_permutation(seed, order, exponent, lo
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_many_sizes_do_not_exhaust_the_memory_mappings(tmp_path):
     code = f"""
 import pathlib, numpy as np, hmvp_jax as hmvp, hmvp_jax.compat as guard

@@ -55,6 +55,7 @@ def test_float32_at_any_scale(scale):
     ("width", "name", "at_once"),
     [(9, "level_by_level", 3), (11, "level_by_level", 4096), (13, "row_by_row", 1)],
 )
+@pytest.mark.slow
 def test_each_devices_schedule_with_many_factors(monkeypatch, width, name, at_once):
     residual, matrix = random_sparse(*grid(7, width))
     loadings = np.random.default_rng(0).normal(size=(len(matrix), 50))
@@ -74,6 +75,7 @@ def test_each_devices_schedule_with_many_factors(monkeypatch, width, name, at_on
 
 @pytest.mark.slow
 @pytest.mark.parametrize("graph", ["grid", "core"])
+@pytest.mark.slowest
 def test_derivatives_to_second_order(graph):
     covariance, _ = random_sparse(*GRAPHS[graph])
 
@@ -99,7 +101,7 @@ def test_an_edge_of_zero_still_counts():
     ("family", "assets"),
     [("sierpinski", 16), ("sierpinski", 42), ("vicsek", 15), ("hexagasket", 60)],
 )
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_traced_placement_is_planned_as_well_as_a_known_one(family, assets):
     returns = hmvp.simulate_market(assets, 100).returns.to_numpy()
     settings = {"shrinkage": hmvp.Shrinkage(edge_threshold=0.0)}
@@ -114,6 +116,7 @@ def test_a_traced_placement_is_planned_as_well_as_a_known_one(family, assets):
 
 
 @pytest.mark.parametrize("graph", ["grid", "core"])
+@pytest.mark.slow
 def test_constraints_agree_with_clarabel(graph):
     solve = jax.jit(lambda cov, mandate: hmvp.mean_variance(cov, risk_aversion=2.0, **mandate))
     covariance, matrix = random_sparse(*GRAPHS[graph])
@@ -144,6 +147,7 @@ def test_trees_of_one_size_share_a_program_and_stack():
     assert relative_error(jax.grad(loss)(batch.variances), np.square(expected)) < 1e-12
 
 
+@pytest.mark.slowest
 def test_a_list_of_unlike_patterns_is_one_batch():
     graphs = [(60, []), grid(6, 10), GRAPHS["core"], random_tree(60)]
     matrices = [random_sparse(*graph)[1] for graph in graphs]
@@ -153,6 +157,7 @@ def test_a_list_of_unlike_patterns_is_one_batch():
     assert relative_error(portfolios.weights[:3], [dense_weights(m) for m in matrices[:3]]) < 1e-12
 
 
+@pytest.mark.slowest
 def test_variance_by_level_is_the_hedged_risk():
     covariance, matrix = random_sparse(*GRAPHS["core"])
     parts = hmvp.decompose_variance(covariance, upper=0.03)
@@ -177,6 +182,7 @@ def test_sensitivities_follow_the_edges_as_given():
 @pytest.mark.parametrize(
     "layout", [sp.csr_array, sp.csc_matrix, sp.coo_array, sp.dia_array, sp.lil_array]
 )
+@pytest.mark.slowest
 def test_scipy_matrices_go_wherever_dense_ones_do(layout):
     covariance, matrix = random_covariance(2)
     sparse, graph, loadings = layout(matrix), covariance.hierarchy, np.ones((15, 1))
@@ -220,6 +226,7 @@ def spoiled(graph, edge, value):
         "NaN or infinite entry for asset 1": lambda: sp.diags_array([1.0, np.inf]),
     }.items(),
 )
+@pytest.mark.slow
 def test_a_bad_matrix_is_explained_or_flagged(message, build):
     with pytest.raises(hmvp.NotPositiveDefiniteError, match=message):
         hmvp.min_variance(build())
@@ -250,7 +257,7 @@ def test_too_much_fill_is_refused():
         hmvp.Pattern(20_000, pairs[pairs[:, 0] < pairs[:, 1]])
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_large_tree_and_its_gradients_in_little_memory():
     code = """
 import sys, jax, numpy as np, scipy.sparse as sp, hmvp_jax as hmvp
@@ -271,6 +278,7 @@ print(open("/proc/self/status").read() if sys.platform == "linux" else "VmHWM: 0
     assert int(run.stdout.split("VmHWM:")[1].split()[0]) < 1_500_000
 
 
+@pytest.mark.slow
 def test_a_sparse_solve_lowers_for_cuda():
     residual, _ = random_sparse(*GRAPHS["core"])
 

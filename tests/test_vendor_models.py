@@ -46,6 +46,7 @@ def test_a_semidefinite_model_is_solved_as_given(kind):
         assert relative_error(hmvp.min_variance(model, **bounds).weights, expected) < tolerance
 
 
+@pytest.mark.slow
 def test_derivatives_exist_at_a_singular_factor_covariance():
     exposures, specific, factors = vendor_model(6)
     units = np.array([1, 1, 1, 1, 1e4])
@@ -105,6 +106,7 @@ def test_any_residual_and_a_batch():
         ([[1, 0], [0, np.nan]], "NaN or infinite entry for factors gas"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_factor_covariance_is_named(factors, message):
     model = build(pd.DataFrame(np.eye(2), columns=["oil", "gas"]), [50.0, 50.0], factors)
     for bounds in ({}, {"lower": 0.0}):
