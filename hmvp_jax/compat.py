@@ -38,6 +38,11 @@ def at_once() -> AbstractContextManager[Any]:
     return jax.core.eval_context()
 
 
+def dropping(name: str) -> list[Any]:
+    """``drop_fields`` for ``register_dataclass``, which before JAX 0.10 unpacks it once more."""
+    return [name] if jax.__version_info__ >= (0, 10) else [[name]]
+
+
 def is_linear_solve(primitive: Any) -> bool:
     return primitive is linear_solve_p
 

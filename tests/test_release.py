@@ -15,13 +15,8 @@ RELEASES = sorted(path.stem for path in now.RECORDS.glob("*.json"))
 
 
 @pytest.fixture(params=RELEASES)
-def release(request):
-    return request.param
-
-
-@pytest.fixture
-def promised(release):
-    return json.loads((now.RECORDS / f"{release}.json").read_text())
+def promised(request):
+    return json.loads((now.RECORDS / f"{request.param}.json").read_text())
 
 
 def test_names_and_statuses_remain(promised):
@@ -57,13 +52,13 @@ def test_flags_keep_their_defaults_and_choices(promised):
 
 
 @pytest.mark.parametrize("case", now.CASES)
-def test_results_keep_their_fields_and_values(release, case):
+def test_results_keep_their_fields_and_values(case):
     actual = now.run(case)
-    with np.load(now.RECORDS / f"{release}.npz") as recorded:
-        paths = [path for path in recorded if path.startswith(case)]
-        assert paths
-        for path in paths:
-            expected = recorded[path]
+    for release in RELEASES:
+        with np.load(now.RECORDS / f"{release}.npz") as file:
+            recorded = {path: file[path] for path in file if path.startswith(case)}
+        assert recorded
+        for path, expected in recorded.items():
             floor = 1e-10 * np.abs(np.nan_to_num(expected)).max(initial=0)
             np.testing.assert_allclose(
                 actual[path.removeprefix(case)], expected, 1e-8, floor, err_msg=path, strict=True
