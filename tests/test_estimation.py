@@ -216,3 +216,9 @@ def test_real_windows_in_float32_and_a_real_basket(data):
         assert np.abs(portfolio.weights - exact.weights).max() < 1e-4
     basket = hmvp.select_basket(returns.cov(), hmvp.Hierarchy("sierpinski", 2))
     assert basket.contrast > basket.random_contrasts.max()
+
+
+def test_a_large_universe_is_placed_by_the_same_rule(returns, monkeypatch):
+    tabulated = hmvp.place_assets(returns).nodes
+    monkeypatch.setattr("hmvp_jax.estimation.annealing.MOST_TABULATED", 0)
+    assert np.array_equal(hmvp.place_assets(returns).nodes, tabulated)

@@ -1,5 +1,6 @@
 """The commands and their options. Each imports its work late, so that --help needs no JAX."""
 
+import atexit
 import gc
 import signal
 from contextlib import AbstractContextManager
@@ -179,4 +180,5 @@ def main() -> None:
     # Python would wait for a compilation to end, and then print a traceback.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     gc.set_threshold(200_000, 50, 100)  # Importing and tracing make many objects, and free few.
+    atexit.register(gc.freeze)  # Nor is a last collection worth waiting for.
     app(prog_name="hmvp")

@@ -12,6 +12,7 @@ from hmvp_jax.graphs.placement import occupants
 PARTNERS = 12
 MOST_ROUNDS, ADAPTING_ROUNDS = 240, 60
 BLOCK = 512  # Rows of the correlation matrix held at a time.
+MOST_TABULATED = 2000  # Assets, up to which every pair's strength is kept in one table.
 
 
 class Partners(NamedTuple):
@@ -104,12 +105,14 @@ def _strength_lookup(partners: Partners) -> Callable[[Indices, Indices], Floats]
     keys, first = np.unique(pairs, return_index=True)
     values = np.append([partners.strengths] * 2, 0)[first]
 
-    def strength(assets: Indices, others: Indices) -> Floats:
-        wanted = assets[:, None] * size + others
+    def search(wanted: Indices) -> Floats:
         places = np.searchsorted(keys, wanted)
-        return np.where(keys[places] == wanted, values[places], 0).sum(axis=1)
+        return np.where(keys[places] == wanted, values[places], 0)
 
-    return strength
+    find: Callable[[Indices], Floats] = search
+    if size <= MOST_TABULATED:  # Searching would take half of the annealing's time.
+        find = np.bincount(keys, values).take
+    return lambda assets, others: find(assets[:, None] * size + others).sum(axis=1)
 
 
 def _far_apart(neighbours: Indices, sources: Indices, targets: Indices, merits: Floats) -> Indices:
