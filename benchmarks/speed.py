@@ -37,4 +37,4 @@ if __name__ == "__main__":
     by_name = {section.__name__: section for section in SECTIONS}
     for name in sys.argv[1:] or by_name:
         publish("performance.md", name, by_name[name]())
-    publish("performance.md", "machine", machine("jax", *PEERS))
+    publish("performance.md", "machine", machine("jax", "ml_dtypes", *PEERS))
