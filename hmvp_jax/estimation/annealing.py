@@ -1,7 +1,7 @@
 """Place assets on nodes so that strongly correlated pairs share an edge."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,14 +104,15 @@ def _strength_lookup(partners: Partners) -> Callable[[Indices, Indices], Floats]
     pairs = np.append([own * size + partners.assets, partners.assets * size + own], size**2)
     keys, first = np.unique(pairs, return_index=True)
     values = np.append([partners.strengths] * 2, 0)[first]
+    # Searching takes half of the annealing's time.
+    table: Any = np.bincount(keys, values) if size <= MOST_TABULATED else None
 
-    def search(wanted: Indices) -> Floats:
+    def find(wanted: Indices) -> Floats:
+        if table is not None:
+            return table[wanted]
         places = np.searchsorted(keys, wanted)
         return np.where(keys[places] == wanted, values[places], 0)
 
-    find: Callable[[Indices], Floats] = search
-    if size <= MOST_TABULATED:  # Searching would take half of the annealing's time.
-        find = np.bincount(keys, values).take
     return lambda assets, others: find(assets[:, None] * size + others).sum(axis=1)
 
 
