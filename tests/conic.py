@@ -86,7 +86,7 @@ def clarabel_answer(matrix, mandate):
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_iter = False, 400
     rows = -np.vstack(blocks)
-    parts = sp.triu(quadratic / unit, format="csc"), (costs - gain) / unit, sp.csc_matrix(rows)
+    parts = sp.csc_matrix(np.triu(quadratic / unit)), (costs - gain) / unit, sp.csc_matrix(rows)
     rhs = -np.eye(len(rows))[0]
     for tolerance in (1e-13, 1e-12, 1e-11, 1e-10):  # With no room inside the limits, it can stall.
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
