@@ -98,7 +98,7 @@ def _covers(hierarchy: Hierarchy, nodes: Indices, matrix: Correlations) -> bool:
 
 def recognise(hierarchy: Hierarchy, correlations: Correlations) -> Indices | None:
     """The asset on each node, if the strongest pairs form exactly the hierarchy's graph."""
-    upper, count = sp.triu(correlations, 1, format="csr").tocoo(), hierarchy.n_edges
+    upper, count = sp.triu(sp.coo_array(correlations), 1, format="csr").tocoo(), hierarchy.n_edges
     if not 1 < hierarchy.n_nodes <= upper.shape[0] or upper.nnz < count:
         return None
     strongest = np.sort(np.argpartition(np.abs(upper.data), -count)[-count:])
