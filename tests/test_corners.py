@@ -33,7 +33,7 @@ def stepped(problem, direction, step):
 def in_limits(mandate, given, rng):
     """A random change in each limit that was given, and none in the rest."""
     change = jax.tree.map(np.zeros_like, mandate)
-    for name in {*PRICED, "target_return"} & {*given, "budget"}:
+    for name in sorted({*PRICED, "target_return"} & {*given, "budget"}):
         change[name] = np.asarray(rng.normal(size=np.shape(mandate[name])) * (mandate[name] != 0))
     change["lower"], moved = rng.normal(size=12), rng.normal(size=4)
     change["linear"] = hmvp.LinearConstraints(change["linear"].matrix, moved, moved)

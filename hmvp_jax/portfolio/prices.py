@@ -17,7 +17,7 @@ def shadow_prices(
         volatility = jnp.sqrt(p.variance(optimum.weights))
         unit /= volatility
     rows, kinds = -optimum.multipliers * unit / p.row_norms, mandate.row_kinds
-    prices: dict[str, Array] = {kind: rows[kinds.index(kind)] for kind in set(kinds) - {"linear"}}
+    prices: dict[str, Array] = {kind: rows[i] for i, kind in enumerate(kinds) if kind != "linear"}
     if mandate.rows is not None:
         prices["linear"] = rows[1 : 1 + len(mandate.rows)]
     if mandate.lower is not None:
