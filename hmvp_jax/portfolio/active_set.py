@@ -127,6 +127,11 @@ def _correct(program: Program, solved: Guess) -> tuple[Guess, Array]:
     leaving = jnp.where(free, _sign(buy, sell, weights), 0)
     signs = jnp.where(weights == p.anchors, leaving, jnp.sign(weights - p.anchors))
 
+    # Multipliers that were sent far cancel each other, and their rounding would swamp the gradient.
+    # The next solve restores any part of them that is needed.
+    swamped = p.eps * jnp.abs(multipliers).sum() > noise.max()
+    multipliers = jnp.where(swamped, p.eps**0.5 * multipliers, multipliers)
+
     # These are the optimality conditions, checked on the very numbers that are returned.
     tight = (multipliers == 0) | (jnp.abs(values - row_targets(p, side)) <= margin)
     rows_met = (broken == 0) & tight & (multipliers == solved.multipliers)
