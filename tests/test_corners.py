@@ -14,6 +14,7 @@ import hmvp_jax as hmvp
 
 STEP = 1e-5
 PRICED = "budget", "lower", "upper", "max_gross", "max_turnover", "max_cash", "max_volatility"
+ALONE_AND_IN_PAIRS = [(), *combinations(LIMITS, 1), *combinations(LIMITS, 2)]
 solve = jax.jit(lambda covariance, mandate: hmvp.min_variance(covariance, **mandate))
 
 
@@ -40,11 +41,16 @@ def in_limits(mandate, given, rng):
     return change
 
 
+def at_shadow_prices(portfolio, change):
+    prices, change = portfolio.shadow_prices._asdict(), change | {"linear": change["linear"].upper}
+    return sum(np.sum(price * change[k]) for k, price in prices.items() if price is not None)
+
+
 @pytest.mark.parametrize("goal", [(), ("max_volatility",), ("risk_free",)], ids=str)
 @pytest.mark.core
 def test_slopes_lie_between_clarabels_one_sided_differences(goal):
     corners = smooth = 0
-    for seed, limits in enumerate([(), *combinations(LIMITS, 1), *combinations(LIMITS, 2)] * 4):
+    for seed, limits in enumerate(ALONE_AND_IN_PAIRS * 4):
         given = round_mandate(matrix := random_matrix(12, seed), limits + goal, seed)
         problem, rng = (matrix, with_every_limit(given)), np.random.default_rng(seed)
         direction = 0 * matrix, (change := in_limits(problem[1], given, rng))
@@ -52,9 +58,7 @@ def test_slopes_lie_between_clarabels_one_sided_differences(goal):
         # An information ratio jumps when a limit moves off the benchmark.
         if not portfolio.ok or portfolio.variance < 1e-12 or {"risk_free", "benchmark"} <= {*given}:
             continue
-        prices = portfolio.shadow_prices._asdict()
-        change = change | {"linear": change["linear"].upper}
-        priced = sum(np.sum(price * change[k]) for k, price in prices.items() if price is not None)
+        priced = at_shadow_prices(portfolio, change)
         # At a kink of the cost, the slope of |x| in our own objective above would be arbitrary.
         assert "proportional_cost" in limits or np.isclose(slope, priced, 1e-6, 1e-7), seed
         if "max_cash" not in limits:
@@ -75,6 +79,17 @@ def test_slopes_lie_between_clarabels_one_sided_differences(goal):
             assert np.allclose(moves, (ends[1] - ends[0]) / 2e-6, atol=1e-4), seed
     assert corners > 10
     assert smooth > 25
+
+
+@pytest.mark.parametrize("seed", [370, 2758])
+@pytest.mark.core
+def test_prices_keep_their_digits_when_limits_repeat_each_other(seed):
+    limits = ALONE_AND_IN_PAIRS[seed % len(ALONE_AND_IN_PAIRS)]
+    given = round_mandate(matrix := random_matrix(12, seed), limits, seed)
+    mandate = with_every_limit(given)
+    change = in_limits(mandate, given, np.random.default_rng(seed))
+    (_, slope), portfolio = along((matrix, mandate), (0 * matrix, change))
+    assert np.isclose(slope, at_shadow_prices(portfolio, change), 1e-10, 0)
 
 
 @pytest.mark.core
