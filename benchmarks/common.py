@@ -23,6 +23,11 @@ def read_universe(name: str) -> pd.DataFrame | None:
         return hmvp.read_returns(Path(os.environ["HMVP_DATA"], "universes", name))
 
 
+def as_prices(returns: pd.DataFrame) -> pd.DataFrame:
+    """With as many digits as a vendor's file has."""
+    return (100 * (1 + returns).cumprod()).round(4)
+
+
 def table(headings: list[str], rows: list[list[str]]) -> str:
     lines = [headings, ["---"] * len(headings), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import peers
 import qp_peers
-from common import read_universe, table
+from common import as_prices, read_universe, table
 from ours import CALLED, OURS, batch_weights, race_table, with_gradient
 from peers import first
 from timing import Entrant, check_agreement, compiled, race
@@ -48,7 +48,7 @@ def sp500():
 def price_file(folder):
     if sp500()[0] == "S&P":
         return Path(os.environ["HMVP_DATA"], "universes", PRICES)
-    (100 * (1 + sp500()[1]).cumprod()).round(4).to_csv(path := Path(folder, PRICES))
+    as_prices(sp500()[1]).to_csv(path := Path(folder, PRICES))
     return path
 
 

@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from common import table
+from common import as_prices, table
 from timing import in_new_process
 
 import hmvp_jax as hmvp
@@ -37,7 +37,7 @@ def long_form() -> str:
     costs = {}
     with tempfile.TemporaryDirectory() as folder:
         for assets in (200, 2000):
-            prices = (100 * (1 + hmvp.simulate_market(assets, 2500).returns).cumprod()).round(4)
+            prices = as_prices(hmvp.simulate_market(assets, 2500).returns)
             prices.rename_axis(columns="ticker").stack().rename("close").to_csv(
                 path := Path(folder, "long.csv")
             )
@@ -64,7 +64,7 @@ def large() -> str:
     with tempfile.TemporaryDirectory() as folder:
         for assets in (500, 5000):
             path = Path(folder, f"{assets}.csv")
-            (100 * (1 + hmvp.simulate_market(assets, 2500).returns).cumprod()).round(4).to_csv(path)
+            as_prices(hmvp.simulate_market(assets, 2500).returns).to_csv(path)
             job = f"hmvp.min_variance(hmvp.estimate_covariance(hmvp.read_returns({str(path)!r})))"
             jobs[f"Read and allocate, 2,500 × {assets:,}"] = "", job
         costs = {name: in_new_process(*job) for name, job in jobs.items()}
