@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from itertools import product, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -103,6 +104,57 @@ STAGGERED = {
 @pytest.mark.parametrize("kind", STAGGERED)
 def test_each_asset_keeps_its_own_dates(read, kind):
     assert_same(read(STAGGERED[kind]), RETURNS.mask(np.arange(len(RETURNS))[:, None] < range(3)))
+
+
+DAYS = list(PRICES.index.strftime("%Y-%m-%d"))
+NOT_DELIVERED = {
+    "dates alone": (DAYS, []),
+    "dates and errors": (DAYS, ["#N/A N/A"] * len(DAYS)),
+    "one error": (["#N/A Invalid Security"], []),
+    "nothing": ([], []),
+}
+HEADINGS = {
+    "over the prices": lambda name: [["Date"], [name]],
+    "over the prices alone": lambda name: [[""], [name]],
+    "over the dates": lambda name: [[name, "Date"], ["", "PX_LAST"]],
+    "over the field": lambda name: [["", "Date"], [name, "PX_LAST"]],
+    "before the dates": lambda name: [[name], [], []],
+}
+
+
+def sheet(headings, series):
+    columns = []
+    for name, (dates, prices) in series.items():
+        *before, over_dates, over_prices = HEADINGS[headings](name)
+        columns += [*before, over_dates + dates, over_prices + prices]
+    return pd.DataFrame(zip_longest(*columns)).to_csv(index=False, header=False)
+
+
+@pytest.mark.parametrize("headings", HEADINGS)
+def test_a_series_that_did_not_come_costs_the_others_nothing(read, headings):
+    series = {name: (DAYS[k:], list(PRICES[name])[k:]) for k, name in enumerate(PRICES)}
+    whole = read(sheet(headings, series))
+    for lost, stub in product(PRICES, NOT_DELIVERED.values()):
+        returns = read(sheet(headings, series | {lost: stub}))
+        assert_same(returns, whole.drop(columns=lost).dropna(how="all"))
+        assert f"left out {lost}, which the vendor" in " ".join(returns.attrs["notes"])
+
+
+@pytest.mark.parametrize("headings", HEADINGS)
+@pytest.mark.parametrize("gap", ["", "#N/A N/A"])
+def test_a_series_may_start_far_down_its_own_dates(read, headings, gap):
+    days = list(pd.bdate_range("2020", periods=60).strftime("%Y-%m-%d"))
+    early, late = (days[1:], [20.5, 21.5] * 29 + [20.5]), (days, [gap] * 58 + [40.0, 41.0])
+    returns = read(sheet(headings, {"A": early, "B": late, "C": early}))
+    assert list(returns) == ["A", "B", "C"]
+    assert returns["B"].dropna().to_dict() == {pd.Timestamp(days[-1]): pytest.approx(0.025)}
+
+
+def test_a_flaw_in_a_blocks_first_price_is_named_by_its_asset(read):
+    series = {name: (DAYS, list(PRICES[name])) for name in PRICES}
+    series["B"][1][0] = "about 50"
+    with pytest.raises(hmvp.InputError, match=f"B on {DAYS[0]} .* 'about 50'"):
+        read(sheet("over the prices", series))
 
 
 NUMBERS = {"A": 11, "B": 22, "C": 33}

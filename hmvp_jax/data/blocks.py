@@ -6,7 +6,7 @@ import numpy as np
 
 from hmvp_jax.data.grids import TEXT, Cells, Grid
 from hmvp_jax.data.headings import are_fields, pick_field
-from hmvp_jax.data.numbers import is_missing, is_number
+from hmvp_jax.data.numbers import Flags, is_missing, is_number
 from hmvp_jax.door.dates import are_dates
 from hmvp_jax.door.labels import check_unique
 from hmvp_jax.door.vocabulary import FIELDS, means
@@ -19,42 +19,63 @@ def restacked(grid: Grid, own_name: str, wanted: str | None) -> Grid | None:
     """None unless the grid has a column of dates for each of several blocks."""
     sample = grid.cells[:SAMPLE_ROWS]
     first_dated, last_dated = (are_dates(sample[:, k], False).mean() > 0.5 for k in (0, -1))
-    if last_dated and not first_dated and (spans := _spans(sample[:, ::-1])):
+    dates_follow = last_dated and not first_dated and is_number(sample[:, -2]).any()
+    if dates_follow and (spans := _spans(sample[:, ::-1])):
         grid, spans = grid._replace(cells=grid.cells[:, ::-1]), spans[::-1]
-    elif not (spans := _spans(sample)):
+    else:  # The last series may have come with dates alone.
+        spans = _spans(sample) or (_spans(sample[:, :-1]) if last_dated else [])
+    if not spans:
         return None
     _check_none_outside(grid.cells[:SAMPLE_ROWS, : min(spans)[0]])
     totals = np.array([means(cell, "total") for cell in grid.cells[:, 0].tolist()])
-    stacks, lines, assets, fields = [], [], [], []
+    blank = _are_blank(grid.cells)
+    stacks, lines, assets, fields, labels = [], [], [], [], []
     for number, (start, column, stop) in enumerate(spans, 1):
         block, dates = grid.cells[:, column + 1 : stop], grid.cells[:, column]
-        dated = are_dates(dates, True)
-        first = int((dated & (block != "").any(axis=1)).argmax())
+        dated, priced = are_dates(dates, True), is_number(block).any(axis=1)
+        filled = dated & (block != "").any(axis=1)
+        first = int((filled if filled.any() else dated).argmax())
         # A number without a date stays, so that it is refused with its line.
-        rows = np.flatnonzero(dated | (is_number(block).any(axis=1) & ~totals))
+        rows = np.flatnonzero(dated | (priced & ~totals))
         rows = rows[rows >= first]
-        label = _label(grid.cells[: first + 1, start:stop], column - start)
-        label = label or f"{own_name} {number}"
-        for k, asset, field in _series(block, first, label, wanted):
+        label = _label(grid.cells[: first + 1, start:stop], column - start, blank[start:stop])
+        labels.append(label)
+        if not priced.any():
+            continue
+        for k, asset, field in _series(block, first, label or f"{own_name} {number}", wanted):
             stacks.append(
                 np.column_stack([dates[rows], np.full(len(rows), asset, TEXT), block[rows, k]])
             )
             lines.append(grid.lines[rows])
             assets.append(asset)
             fields.append(field)
+    if not stacks or (len(stacks) == 1 and not all(labels)):
+        return None
     check_unique("the heading row", assets)
+    undelivered = [*_names(grid.cells[:SAMPLE_ROWS, blank].T.ravel()), *labels]
     headings = np.array([["Date", "Ticker", wanted or fields[0]]], TEXT)
-    return grid._replace(cells=np.vstack([headings, *stacks]), lines=np.concatenate([[0], *lines]))
+    return grid._replace(
+        cells=np.vstack([headings, *stacks]),
+        lines=np.concatenate([[0], *lines]),
+        undelivered=tuple(name for name in dict.fromkeys(undelivered) if name not in ("", *assets)),
+    )
+
+
+def _are_blank(cells: Cells) -> Flags:
+    """The columns with nothing below their headings, as for a series that a vendor lacks."""
+    numbers = is_number(cells)
+    fullest = numbers.sum(axis=1).argmax()
+    return ~numbers.any(axis=0) & is_missing(cells[fullest + 1 :]).all(axis=0)
 
 
 def _spans(sample: Cells) -> list[tuple[int, int, int]]:
     """Each block's first column, its column of dates, and the column after its last."""
-    numbers = is_number(sample)
+    numbers, blank = is_number(sample), _are_blank(sample)
     columns, wordy = [], (~numbers & ~is_missing(sample)).sum(axis=0)
-    for k in np.flatnonzero((sample[:, :-1] != "").any(axis=0) & numbers[:, 1:].any(axis=0)):
+    for k in np.flatnonzero((sample[:, :-1] != "").any(axis=0) & (numbers.any(axis=0) | blank)[1:]):
         named = any(means(cell, "date") for cell in sample[:8, k].tolist())
         if named or wordy[k] > 1 or np.strings.isdecimal(sample[-1, k]):
-            dates = sample[are_dates(sample[:, k], named) & (sample[:, k + 1] != ""), k]
+            dates = sample[are_dates(sample[:, k], named), k]
             # Year, month and day in columns of their own repeat, as a long table's dates do.
             if len(set(dates.tolist())) == len(dates) > max((sample[:, k] != "").sum() / 2, 1):
                 columns.append(int(k))
@@ -67,7 +88,8 @@ def _spans(sample: Cells) -> list[tuple[int, int, int]]:
     headed = [
         any(means(cell.rstrip(".0123456789"), "date") for cell in sample[:8, k]) for k in columns
     ]
-    if len(set(np.diff(ends).tolist())) > 1 and not all(headed):
+    widths = {max((~blank[k:end]).sum(), 2) for k, end in zip(columns, ends[1:], strict=True)}
+    if len(widths) > 1 and not all(headed):
         return []
     return [(a, k, b) for (a, b), k in zip(pairwise(ends), columns, strict=True)]
 
@@ -81,15 +103,21 @@ def _check_none_outside(before: Cells) -> None:
         )
 
 
-def _label(top: Cells, date_column: int) -> str:
+def _label(top: Cells, date_column: int, blank: Flags) -> str:
     """A lone word that is no date or field: before the dates, over the numbers, or after them."""
     first = top[-1]
     remarks = ~is_number(first) & ~is_missing(first) & (np.arange(len(first)) > date_column)
-    for row in (first[:date_column], *top[:-1, ~remarks][::-1], first):
-        words = row[~is_number(row) & ~is_missing(row) & ~are_dates(row, False)].tolist()
-        if len(words := [word for word in words if not _is_heading(word)]) == 1:
+    # Headings further on, over nothing, may be those of the next series, which did not come.
+    own = ~(remarks | blank) | (np.arange(len(first)) <= date_column + 1)
+    for row in (first[:date_column], *top[:-1, own][::-1], *top[:-1, ~remarks][::-1], first):
+        if len(words := _names(row)) == 1:
             return words[0]
     return ""
+
+
+def _names(cells: Cells) -> list[str]:
+    words = cells[~is_number(cells) & ~is_missing(cells) & ~are_dates(cells, False)].tolist()
+    return [word for word in words if not _is_heading(word)]
 
 
 def _is_heading(word: str) -> bool:

@@ -33,6 +33,7 @@ class Grid(NamedTuple):
     lines: NDArray[np.intp]
     sheet: str | None = None
     separator: str | None = None
+    undelivered: tuple[str, ...] = ()  # Series that were named, but came with no numbers.
 
 
 def read_grids(source: Source) -> list[Grid]:

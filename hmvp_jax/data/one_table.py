@@ -47,6 +47,7 @@ class Panel(NamedTuple):
 
 def read_table(grid: Grid, table: Table, own_name: str, choices: Choices) -> Panel:
     table, failed = without_failed_series(table)
+    failed += grid.undelivered
     layout = find_layout(table, own_name, choices.column, choices.selection.exclude)
     index, order = pd.RangeIndex(1, len(table.body) + 1, name="period"), None
     if (dates := table.dates) is not None:
