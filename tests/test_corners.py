@@ -11,6 +11,9 @@ from oracles import clarabel_for, finite_difference, random_mandate, random_matr
 from scipy.optimize import brentq
 
 import hmvp_jax as hmvp
+from hmvp_jax.door.problems import as_problem
+from hmvp_jax.portfolio import active_set
+from hmvp_jax.portfolio.program import standard_form
 
 STEP = 1e-5
 PRICED = "budget", "lower", "upper", "max_gross", "max_turnover", "max_cash", "max_volatility"
@@ -90,6 +93,19 @@ def test_prices_keep_their_digits_when_limits_repeat_each_other(seed):
     change = in_limits(mandate, given, np.random.default_rng(seed))
     (_, slope), portfolio = along((matrix, mandate), (0 * matrix, change))
     assert np.isclose(slope, at_shadow_prices(portfolio, change), 1e-10, 0)
+
+
+def test_a_row_with_room_left_cannot_have_a_price():
+    def program(cap):
+        problem = as_problem(np.eye(2), {"linear": hmvp.LinearConstraints([1.0, 0], upper=cap)})
+        return standard_form(problem.covariance, problem.mandate)
+
+    # The optimum under a cap of 0.3 balances every force under a cap of 0.4 too.
+    weights, multipliers = jnp.array([0.3, 0.7]), jnp.array([-0.7, 0.4])
+    point = active_set.Guess(weights, multipliers, weights > 0, jnp.zeros((0, 2)), jnp.ones(2))
+    verdict = jax.jit(lambda program: active_set._correct(program, point)[1])
+    assert verdict(program(0.3))
+    assert not verdict(program(0.4))
 
 
 @pytest.mark.core

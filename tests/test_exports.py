@@ -61,6 +61,12 @@ def test_what_the_vendor_did_not_deliver_is_said():
         hmvp.read_returns(FILES["formulas_not_calculated"])
 
 
+def test_the_last_ticker_is_the_latest_in_any_order_of_rows(read):
+    headings, *rows = FILES["crsp_new_ticker"].read_text().splitlines()
+    returns = read("\n".join([headings, *rows[::-1], ""]))
+    assert_same(returns.sort_index(axis=1), expected("crsp_new_ticker").sort_index(axis=1))
+
+
 def test_no_error_advises_reading_prices_as_returns():
     with pytest.raises(hmvp.InputError, match="not a positive price") as caught:
         hmvp.read_returns(FILES["zero_price"])

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from conic import GOALS, LIMITS, clarabel_answer, objective, round_mandate, with_every_limit
 from oracles import GRAPHS, or_library, random_covariance, random_matrix, random_sparse
+from scipy.optimize import minimize
 
 import hmvp_jax as hmvp
 from hmvp_jax.sklearn import HMVP
@@ -81,6 +82,18 @@ def test_goals_with_no_limits_have_closed_forms():
     for most in (1e-9, 1.0, 1e9):
         neutral = hmvp.mean_variance(DIAGONAL, MEANS, max_volatility=most, budget=0.0)
         assert np.allclose(neutral.weights / most, bet / np.sqrt(bet @ DIAGONAL @ bet))
+
+
+@pytest.mark.slow
+def test_the_sharpe_ratio_is_after_quadratic_costs():
+    given = {"previous": np.array([0.8, 0.1, 0.1]), "quadratic_cost": 0.05}
+    mandate = given | {"expected_returns": MEANS, "risk_free": 0.01}
+
+    def loss(two):
+        return objective(DIAGONAL, np.append(two, 1 - two.sum()), mandate)
+
+    expected = minimize(loss, [0.4, 0.3], method="Nelder-Mead", tol=1e-12).x
+    assert np.allclose(hmvp.max_sharpe(DIAGONAL, MEANS, 0.01, **given).weights[:2], expected)
 
 
 @pytest.mark.slow

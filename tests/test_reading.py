@@ -278,6 +278,26 @@ def test_midnight_in_tokyo_written_in_utc_keeps_its_day(read):
     assert read(in_utc.to_csv()).equals(read(CLEAN))
 
 
+def test_hours_in_several_zones_are_put_in_order(read):
+    hours = "15:00+01:00", "10:00-05:00", "16:00Z"
+    text = CLEAN
+    for day, hour in zip((15, 16, 17), hours, strict=True):
+        text = text.replace(f"01-{day}", f"01-15T{hour}")
+    returns = read(text)
+    assert returns.index.hour.tolist() == [15, 16]
+    assert np.allclose(returns, RETURNS)
+
+
+def test_the_first_return_runs_from_each_assets_last_price(read):
+    returns = read(CLEAN.replace("110,40", "110,") + "2024-01-18,99,44\n", start="2024-01-17")
+    assert np.allclose(returns.iloc[0], [99 / 110 - 1, 44 / 50 - 1])
+
+
+def test_percent_signs_on_some_columns_only_are_refused(read):
+    with pytest.raises(hmvp.InputError, match="only some numbers have a percent sign"):
+        read("Date,A,B\n2024-01-15,1%,0.5\n2024-01-16,-2%,-0.4\n2024-01-17,1%,0.3\n")
+
+
 def test_a_monthly_asset_among_daily_ones_is_named(read):
     prices = (1 + hmvp.simulate_market(2, 120).returns).cumprod()
     prices.loc[~prices.index.is_month_start, "TECH02"] = np.nan

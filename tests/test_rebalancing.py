@@ -35,6 +35,13 @@ def test_a_funds_own_file_gives_weights_and_sectors():
     assert np.allclose(found, HELD.reindex(found.index, fill_value=0))
 
 
+def test_lots_of_an_asset_that_is_gone_are_all_sold():
+    Path("lots.csv").write_text("asset,weight\nZQA,0.7\nOLD,0.1\nOLD,0.2\n")
+    assert read_weights(Path("lots.csv"), ["ZQA"]).to_dict() == pytest.approx(
+        {"ZQA": 0.7, "OLD": 0.3}
+    )
+
+
 @pytest.mark.slow
 def test_trades_from_another_universe():
     PRICES.to_csv("now.csv")

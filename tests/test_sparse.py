@@ -233,6 +233,17 @@ def test_a_bad_matrix_is_explained_or_flagged(message, build):
     assert hmvp.min_variance_batch([build()]).status == hmvp.Status.NOT_POSITIVE_DEFINITE
 
 
+@pytest.mark.slow
+def test_a_masked_failure_has_no_gradient():
+    def masked(covariance):
+        portfolio = hmvp.min_variance(covariance)
+        return jnp.where(portfolio.ok, portfolio.weights[0], 0)
+
+    gradient = jax.jit(jax.grad(masked, allow_int=True))(spoiled("path", 3, 50.0))
+    assert not gradient.variances.any()
+    assert not gradient.covariances.any()
+
+
 @pytest.mark.parametrize(
     ("n_assets", "edges", "message"),
     [

@@ -40,7 +40,7 @@ def solve_constrained(covariance: Covariance, mandate: Mandate) -> Solution:
     status = first_of(
         (refusal != Status.OK, refusal),
         (found.status == Status.INFEASIBLE, Status.INFEASIBLE),
-        (~definite & ~(solved & found.steady), Status.NOT_POSITIVE_DEFINITE),
+        (~definite & ~solved, Status.NOT_POSITIVE_DEFINITE),
         (~solved, found.status),
         (~(solver.doubtful & found.steady), conditioning),
     )
