@@ -87,9 +87,11 @@ def test_penalties_on_trading_lower_the_turnover(returns):
     assert penalised < 1e-9 < free
 
 
-def test_baselines_agree_with_their_peers(returns):
+def test_baselines_agree_with_their_peers(returns, monkeypatch):
     from pypfopt import HRPOpt
 
+    # PyPortfolioOpt 1.6 checks its argument against this private table, gone from SciPy 1.18.
+    monkeypatch.setattr("scipy.cluster.hierarchy._LINKAGE_METHODS", {"single": 0}, raising=False)
     values = returns.to_numpy()
     assert relative_error(baselines.ledoit_wolf(values), ledoit_wolf(values)[0]) < 1e-12
     expected = pd.Series(HRPOpt(returns).optimize())[returns.columns]
