@@ -28,21 +28,23 @@ def restacked(grid: Grid, own_name: str, wanted: str | None) -> Grid | None:
         return None
     _check_none_outside(grid.cells[:SAMPLE_ROWS, : min(spans)[0]])
     totals = np.array([means(cell, "total") for cell in grid.cells[:, 0].tolist()])
-    blank = _are_blank(grid.cells)
+    numbers = is_number(grid.cells)
+    blank = _are_blank(numbers, is_missing(grid.cells))
     stacks, lines, assets, fields, labels = [], [], [], [], []
     for number, (start, column, stop) in enumerate(spans, 1):
         block, dates = grid.cells[:, column + 1 : stop], grid.cells[:, column]
-        dated, priced = are_dates(dates, True), is_number(block).any(axis=1)
+        dated, priced = are_dates(dates, True), numbers[:, column + 1 : stop]
         filled = dated & (block != "").any(axis=1)
         first = int((filled if filled.any() else dated).argmax())
         # A number without a date stays, so that it is refused with its line.
-        rows = np.flatnonzero(dated | (priced & ~totals))
+        rows = np.flatnonzero(dated | (priced.any(axis=1) & ~totals))
         rows = rows[rows >= first]
         label = _label(grid.cells[: first + 1, start:stop], column - start, blank[start:stop])
         labels.append(label)
         if not priced.any():
             continue
-        for k, asset, field in _series(block, first, label or f"{own_name} {number}", wanted):
+        label = label or f"{own_name} {number}"
+        for k, asset, field in _series(block[:first], priced[first:], label, wanted):
             stacks.append(
                 np.column_stack([dates[rows], np.full(len(rows), asset, TEXT), block[rows, k]])
             )
@@ -61,17 +63,16 @@ def restacked(grid: Grid, own_name: str, wanted: str | None) -> Grid | None:
     )
 
 
-def _are_blank(cells: Cells) -> Flags:
+def _are_blank(numbers: Flags, missing: Flags) -> Flags:
     """The columns with nothing below their headings, as for a series that a vendor lacks."""
-    numbers = is_number(cells)
     fullest = numbers.sum(axis=1).argmax()
-    return ~numbers.any(axis=0) & is_missing(cells[fullest + 1 :]).all(axis=0)
+    return ~numbers.any(axis=0) & missing[fullest + 1 :].all(axis=0)
 
 
 def _spans(sample: Cells) -> list[tuple[int, int, int]]:
     """Each block's first column, its column of dates, and the column after its last."""
-    numbers, blank = is_number(sample), _are_blank(sample)
-    columns, wordy = [], (~numbers & ~is_missing(sample)).sum(axis=0)
+    numbers, missing = is_number(sample), is_missing(sample)
+    columns, wordy, blank = [], (~numbers & ~missing).sum(axis=0), _are_blank(numbers, missing)
     for k in np.flatnonzero((sample[:, :-1] != "").any(axis=0) & (numbers.any(axis=0) | blank)[1:]):
         named = any(means(cell, "date") for cell in sample[:8, k].tolist())
         if named or wordy[k] > 1 or np.strings.isdecimal(sample[-1, k]):
@@ -126,10 +127,12 @@ def _is_heading(word: str) -> bool:
     )
 
 
-def _series(block: Cells, first: int, label: str, wanted: str | None) -> list[tuple[int, str, str]]:
+def _series(
+    headings: Cells, priced: Flags, label: str, wanted: str | None
+) -> list[tuple[int, str, str]]:
     """The column, the asset and the field of each series in a block."""
-    columns = np.flatnonzero(is_number(block[first:]).any(axis=0)).tolist()
-    names = ["".join([cell for cell in block[:first, k] if cell][-1:]) for k in columns]
+    columns = np.flatnonzero(priced.any(axis=0)).tolist()
+    names = ["".join([cell for cell in headings[:, k] if cell][-1:]) for k in columns]
     if len(columns) == 1 and not means(names[0], *FIELDS):
         return [(columns[0], label, "Price")]
     if not all(names):
