@@ -1,5 +1,6 @@
 """Any mandate as a cone program for Clarabel, and random mandates with round limits."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import clarabel
@@ -100,6 +101,7 @@ def clarabel_answer(matrix, mandate):
 
 
 LIMITS = "benchmark", "max_gross", "max_turnover", "max_cash", "proportional_cost"
+ALONE_AND_IN_PAIRS = [(), *combinations(LIMITS, 1), *combinations(LIMITS, 2)]
 GOALS = "target_return", "risk_aversion", "max_volatility", "risk_free"
 
 

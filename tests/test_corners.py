@@ -1,12 +1,18 @@
 """Derivatives where more limits bind than are independent, and covariances that are singular."""
 
-from itertools import combinations
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conic import GOALS, LIMITS, clarabel_answer, objective, round_mandate, with_every_limit
+from conic import (
+    ALONE_AND_IN_PAIRS,
+    GOALS,
+    LIMITS,
+    clarabel_answer,
+    objective,
+    round_mandate,
+    with_every_limit,
+)
 from oracles import clarabel_for, finite_difference, random_mandate, random_matrix
 from scipy.optimize import brentq
 
@@ -17,7 +23,6 @@ from hmvp_jax.portfolio.program import standard_form
 
 STEP = 1e-5
 PRICED = "budget", "lower", "upper", "max_gross", "max_turnover", "max_cash", "max_volatility"
-ALONE_AND_IN_PAIRS = [(), *combinations(LIMITS, 1), *combinations(LIMITS, 2)]
 solve = jax.jit(lambda covariance, mandate: hmvp.min_variance(covariance, **mandate))
 
 

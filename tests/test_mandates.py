@@ -6,7 +6,15 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conic import GOALS, LIMITS, clarabel_answer, objective, round_mandate, with_every_limit
+from conic import (
+    ALONE_AND_IN_PAIRS,
+    GOALS,
+    LIMITS,
+    clarabel_answer,
+    objective,
+    round_mandate,
+    with_every_limit,
+)
 from oracles import GRAPHS, or_library, random_covariance, random_matrix, random_sparse
 from scipy.optimize import minimize
 
@@ -15,7 +23,6 @@ from hmvp_jax.sklearn import HMVP
 
 RETURNS, SECTORS = hmvp.simulate_market(6, 90)
 ASSETS, MEANS, DIAGONAL = list(RETURNS), np.array([0.02, 0.06, 0.1]), np.diag([0.01, 0.02, 0.04])
-ALONE_AND_IN_PAIRS = [(), *combinations(LIMITS, 1), *combinations(LIMITS, 2), LIMITS]
 solve = jax.jit(lambda covariance, mandate: hmvp.min_variance(covariance, **mandate))
 
 
@@ -35,7 +42,7 @@ def assert_as_clarabel(portfolio, matrix, mandate, note, tolerance=1e-6):
 @pytest.mark.parametrize("goal", [(), *combinations(GOALS, 1)], ids=str)
 def test_limits_alone_and_in_pairs_agree_with_clarabel(goal):
     solved = []
-    for seed, limits in enumerate(ALONE_AND_IN_PAIRS * 5):
+    for seed, limits in enumerate([*ALONE_AND_IN_PAIRS, LIMITS] * 5):
         mandate = round_mandate(matrix := random_matrix(12, seed), limits + goal, seed)
         portfolio = solve(matrix, with_every_limit(mandate))
         solved.append(assert_as_clarabel(portfolio, matrix, mandate, (seed, limits)))
