@@ -1,7 +1,7 @@
 """Everything that depends on the release of JAX, or on how XLA runs on a CPU."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,6 +14,9 @@ State = TypeVar("State")
 # XLA compiles a loop as one native kernel only if a step moves under 1 KiB. In JAX 0.10 that
 # allows rows of this many bytes, and a loop over wider ones is four times slower.
 NATIVE_ROW_BYTES = 176
+# jaxlib runs a batch of LAPACK calls on the calling thread if it has under 200,000 operations
+# (`kMinWorkPerTask` in its `lapack_kernels.cc`). This leaves a margin.
+LAPACK_INLINE_OPERATIONS = 150_000
 
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
@@ -38,23 +41,32 @@ def at_once() -> AbstractContextManager[Any]:
     return jax.core.eval_context()
 
 
-def dropping(name: str) -> list[Any]:
-    """``drop_fields`` for ``register_dataclass``, which before JAX 0.10 unpacks it once more."""
-    return [name] if jax.__version_info__ >= (0, 10) else [[name]]
+def current_settings() -> Callable[[], AbstractContextManager[None]]:
+    """For another thread: a block with this one's settings, since JAX keeps them by thread."""
+    settings = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
+    values = [setting.value for setting in settings]
+
+    @contextmanager
+    def block() -> Iterator[None]:
+        with ExitStack() as stack:
+            for setting, value in zip(settings, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            yield
+
+    return block
 
 
 def is_linear_solve(primitive: Any) -> bool:
     return primitive is linear_solve_p
 
 
-def unbatched_on_cpu(function: Callable[..., State]) -> Callable[..., State]:
-    """For constants that go to LAPACK beside other such work, which ``vmap`` then takes in turn.
+def row_major(tile: Any) -> Any:
+    """Pin a tile's layout. Else XLA's GPU compiler transposes the whole batch ahead of the loop.
 
-    A batched LAPACK call waits for XLA's threads while it holds one, so two at once can deadlock
-    a machine with two cores.
+    A layout constraint would say this more plainly, but cannot be exported.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.custom_batching.sequential_vmap(function) if on_cpu else function
+    return jax.tree.map(lambda x: jax.lax.optimization_barrier(x.ravel()).reshape(x.shape), tile)
 
 
 def while_loop(
@@ -76,8 +88,7 @@ def varying_like(state: State, inputs: Any) -> State:
 
 
 def _varying_axes(value: Any) -> frozenset[str]:
-    kind: Any = jax.typeof(value)
-    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+    return jax.typeof(value).manual_axis_type.varying
 
 
 @contextmanager

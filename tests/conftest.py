@@ -3,6 +3,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import branches
 import jax
 import matplotlib
 import pytest
@@ -13,6 +14,9 @@ matplotlib.use("agg")
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as users' programs do")
+    parser.addoption(
+        "--accelerator-branches", action="store_true", help="run a GPU's code on this CPU"
+    )
 
 
 def set_for_all_processes(**settings):
@@ -28,6 +32,9 @@ def pytest_configure(config):
         set_for_all_processes(jax_disable_most_optimizations=True)
         if jax.__version_info__ < (0, 11):  # Later releases abort on this flag.
             os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    if config.getoption("--accelerator-branches"):
+        os.environ[branches.SWITCH] = "1"
+    branches.obey_switch()
     gc.set_threshold(200_000, 50, 100)
     set_for_all_processes(
         jax_traceback_in_locations_limit=0,
@@ -46,3 +53,12 @@ def data():
     if not folder:
         pytest.skip("needs real data: set HMVP_DATA to the reference data folder")
     return Path(folder)
+
+
+@pytest.fixture
+def accelerator_branches(monkeypatch):
+    """The switch, for one test."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", branches.as_on_a_gpu)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()

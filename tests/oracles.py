@@ -98,6 +98,18 @@ def clarabel_weights(matrix, gain, lower, upper, rows, row_lower, row_upper, pre
     return None if "Infeasible" in str(solution.status) else np.array(solution.x[:n])
 
 
+def capped_weights(matrix, cap):
+    """Long-only. Clarabel says which bounds hold, and a dense solve gives the other weights."""
+    n, matrix = len(matrix), matrix / matrix.diagonal().mean()
+    zeros = np.zeros(n)
+    near = clarabel_weights(matrix, zeros, zeros, zeros + cap, np.ones((1, n)), 1, 1, zeros, zeros)
+    weights, free = cap * (near > cap - 1e-7), (near > 1e-7) & (near < cap - 1e-7)
+    ones = np.ones((free.sum(), 1))
+    system = np.block([[matrix[np.ix_(free, free)], ones], [ones.T, np.zeros((1, 1))]])
+    weights[free] = np.linalg.solve(system, np.r_[-matrix[free] @ weights, 1 - weights.sum()])[:-1]
+    return weights
+
+
 def random_mandate(n, seed):
     """Constraints of one shape for every seed, often tight, repeated or impossible."""
     rng = np.random.default_rng(seed)

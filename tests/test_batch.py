@@ -1,11 +1,15 @@
+from unittest.mock import Mock
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from branches import needs_own_branches
 from oracles import FAMILIES, dense_weights, random_covariance, relative_error
 
 import hmvp_jax as hmvp
+from hmvp_jax.portfolio import batch as batches
 
 
 def random_batch(size, level=2, **options):
@@ -25,7 +29,7 @@ def test_a_batch_agrees_with_dense_solves(kind, size, tile):
 
 @pytest.mark.parametrize("tile", [1, 2])
 def test_a_batch_shared_among_cores_keeps_its_order(monkeypatch, tile):
-    monkeypatch.setattr("hmvp_jax.portfolio.batch.cores_for", lambda _: 3)
+    monkeypatch.setattr("hmvp_jax.portfolio.batch.count_cores", lambda: 3)
     batch, matrices = random_batch(29, level=1)
     weights = hmvp.min_variance_batch(batch, tile=tile).weights
     assert relative_error(weights, [dense_weights(m) for m in matrices]) < 1e-10
@@ -77,6 +81,7 @@ def test_constraints_are_shared_or_given_per_portfolio():
 
 @pytest.mark.slow
 def test_working_memory_is_bounded_by_the_tile():
+    needs_own_branches()  # `make gpu-report` holds an accelerator to this.
     covariance, _ = random_covariance(3)
 
     def working_bytes(size):
@@ -87,12 +92,15 @@ def test_working_memory_is_bounded_by_the_tile():
     assert working_bytes(100_003) < 2 * working_bytes(1_024)
 
 
-def test_new_values_do_not_retrace():
-    chex.clear_trace_counter()
-    solve = jax.jit(chex.assert_max_traces(lambda covs: hmvp.min_variance_batch(covs), n=1))
-    batch, _ = random_batch(3)
-    assert solve(batch).ok.all()
-    assert solve(jax.tree.map(lambda x: 2 * x, batch)).ok.all()
+@pytest.mark.parametrize("size", [3, 19], ids=["one program", "a span for each core"])
+def test_new_values_do_not_retrace(monkeypatch, size):
+    monkeypatch.setattr(batches, "solve_portfolio", solve := Mock(wraps=batches.solve_portfolio))
+    batch, _ = random_batch(size, level=0)
+    assert hmvp.min_variance_batch(batch, tile=2).ok.all()
+    assert solve.called
+    solve.reset_mock()
+    assert hmvp.min_variance_batch(jax.tree.map(lambda x: 2 * x, batch), tile=2).ok.all()
+    assert not solve.called
 
 
 @pytest.mark.parametrize("bounds", [{}, {"lower": 0.0}])

@@ -15,7 +15,7 @@ def test_two_devices_give_the_one_device_result():
     assert worker.returncode == 0, worker.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_two_processes_give_the_one_device_result():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from unittest.mock import Mock
 
 import chex
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from branches import needs_own_branches
 from jax.test_util import check_grads
 from oracles import (
     GRAPHS,
@@ -24,7 +24,6 @@ from oracles import (
 )
 
 import hmvp_jax as hmvp
-from hmvp_jax.schur import schedule
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
@@ -50,17 +49,11 @@ def test_float32_at_any_scale(scale):
     assert relative_error(portfolio.weights, dense_weights(matrix)) < 1e-5
 
 
-# Each case has a size of its own, since a program that was traced before would be reused.
-@pytest.mark.parametrize(
-    ("width", "name", "at_once"),
-    [(9, "level_by_level", 3), (11, "level_by_level", 4096), (13, "row_by_row", 1)],
-)
 @pytest.mark.slow
-def test_each_devices_schedule_with_many_factors(monkeypatch, width, name, at_once):
-    residual, matrix = random_sparse(*grid(7, width))
+def test_many_factors_on_a_pattern_with_fill():
+    """Their rows are too wide for one loop on a CPU, and its levels for one step elsewhere."""
+    residual, matrix = random_sparse(*grid(7, 13))
     loadings = np.random.default_rng(0).normal(size=(len(matrix), 50))
-    monkeypatch.setattr(schedule, "row_by_row", spy := Mock(wraps=getattr(schedule, name)))
-    monkeypatch.setattr(schedule, "MOST_AT_ONCE", at_once)
 
     @jax.jit
     def results(residual):
@@ -68,12 +61,10 @@ def test_each_devices_schedule_with_many_factors(monkeypatch, width, name, at_on
         return hmvp.min_variance(hmvp.FactorCovariance(loadings, residual)).weights, slopes
 
     weights, slopes = results(residual)
-    assert spy.called
     assert relative_error(weights, dense_weights(matrix + loadings @ loadings.T)) < 1e-10
     assert relative_error(slopes, np.linalg.inv(matrix).diagonal()) < 1e-10
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("graph", ["grid", "core"])
 @pytest.mark.slowest
 def test_derivatives_to_second_order(graph):
@@ -291,6 +282,7 @@ print(open("/proc/self/status").read() if sys.platform == "linux" else "VmHWM: 0
 
 @pytest.mark.slow
 def test_a_sparse_solve_lowers_for_cuda():
+    needs_own_branches()
     residual, _ = random_sparse(*GRAPHS["core"])
 
     def variance(loadings):

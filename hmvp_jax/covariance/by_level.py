@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hmvp_jax import linalg
 from hmvp_jax.arrays import dot, inner, take
 from hmvp_jax.compat import is_concrete
 from hmvp_jax.covariance.dense import Dense
@@ -22,6 +23,7 @@ from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.graphs.hierarchy import interior_nodes
 from hmvp_jax.graphs.placement import occupants
 from hmvp_jax.graphs.plan import Plan
+from hmvp_jax.platforms import by_platform
 from hmvp_jax.schur import sliced
 
 
@@ -31,10 +33,16 @@ def logdet(covariance: Covariance) -> Array:
         case FactorModel(loadings, residual):
             gram = inner(loadings, invert(residual).multiply(loadings))
             capacitance = jnp.eye(len(gram), dtype=gram.dtype) + covariance.covary(gram)
-            return logdet(residual) + jnp.linalg.slogdet(capacitance)[1]
+            return logdet(residual) + linalg.logdet(capacitance)
         case Hierarchical(hierarchy, variances, covariances):
             pivots = sliced.pivots(hierarchy, sliced.factorise(hierarchy, variances, covariances))
             return jnp.log(pivots).sum()
+        case Placed():
+            return by_platform(
+                covariance,
+                cpu=lambda placed: jnp.log(placed.ldl_by_index().pivots()).sum(),
+                accelerator=lambda placed: logdet(placed.on_all_nodes()),
+            )
     return jnp.log(covariance.ldl().pivots()).sum()
 
 

@@ -6,8 +6,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from hmvp_jax import linalg
 from hmvp_jax.arrays import dot
 from hmvp_jax.covariance.interface import Covariance, Factorisation, Masked
 
@@ -23,7 +23,7 @@ class Cholesky(Factorisation):
 
     @classmethod
     def of(cls, matrix: Array) -> Self:
-        lower = jnp.linalg.cholesky(matrix)
+        lower = linalg.cholesky(matrix)
         # The pivots keep a failure's NaN. L does not, so that a masked gradient stays finite.
         safe = jnp.where(jnp.isnan(lower), jnp.eye(len(matrix), dtype=matrix.dtype), lower)
         return cls(safe, jnp.diagonal(lower))
@@ -32,10 +32,10 @@ class Cholesky(Factorisation):
         return self.diagonal**2
 
     def reduce(self, rhs: Array) -> Array:
-        return solve_triangular(self.lower, rhs, lower=True)
+        return linalg.solve_lower(self.lower, rhs)
 
     def substitute(self, divided: Array) -> Array:
-        return solve_triangular(self.lower, divided, lower=True, trans="T")
+        return linalg.solve_lower(self.lower, divided, transposed=True)
 
 
 @jax.tree_util.register_dataclass

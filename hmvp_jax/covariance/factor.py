@@ -7,10 +7,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
 
+from hmvp_jax import linalg
 from hmvp_jax.arrays import dot, inner, worth_keeping
-from hmvp_jax.compat import unbatched_on_cpu
 from hmvp_jax.covariance.dense import FILE_ROUNDING, Cholesky, asymmetric
 from hmvp_jax.covariance.interface import Covariance, Factorisation
 
@@ -31,11 +30,11 @@ class Capacitance:
     def of(cls, factor_covariance: Array, gram: Array) -> tuple["Capacitance", Array]:
         scales, correlations = standardise(factor_covariance)
         gram, identity = gram * jnp.outer(scales, scales), jnp.eye(len(gram), dtype=gram.dtype)
-        lu = lu_factor(identity + dot(correlations, gram))
-        return cls(lu, correlations, scales), unbatched_on_cpu(_is_sound)(factor_covariance, gram)
+        lu = linalg.lu_factor(identity + dot(correlations, gram))
+        return cls(lu, correlations, scales), _is_sound(factor_covariance, gram)
 
     def solve(self, rhs: Array) -> Array:
-        solved = lu_solve(self.lu, dot(self.scaled * self.scales, rhs))
+        solved = linalg.lu_solve(self.lu, dot(self.scaled * self.scales, rhs))
         return (self.scales * solved.T).T
 
 
@@ -132,7 +131,7 @@ def _is_sound(factor_covariance: Array, gram: Array) -> Array:
     """Rounding may leave F indefinite. Σ is still definite if I + RᵀF R is, where G = R Rᵀ."""
     _, correlations = standardise(factor_covariance)
     slack = len(gram) * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram) + FILE_ROUNDING
-    root = jnp.linalg.cholesky(gram + jnp.diag(slack))
+    root = linalg.cholesky(gram + jnp.diag(slack))
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     definite = Cholesky.of(identity + inner(root, dot(correlations, root))).pivots() > 0
     return definite.all() & is_semidefinite(factor_covariance)

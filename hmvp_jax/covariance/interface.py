@@ -37,7 +37,10 @@ class Factorisation(ABC):
         return self.substitute(self.divide(self.reduce(rhs)))
 
     def solve_lean(self, rhs: Array) -> Array:
-        """``solve`` from as little of the factorisation as possible, for a backward pass."""
+        """``solve`` from as little of the factorisation as possible, for a backward pass.
+
+        It reads nothing that ``reduce`` gave, which depends on the platform that ran it.
+        """
         return self.solve(rhs)
 
 

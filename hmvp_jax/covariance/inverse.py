@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import by_column
-from hmvp_jax.compat import make_room_to_compile, while_loop
+from hmvp_jax.compat import make_room_to_compile
 from hmvp_jax.covariance.interface import Covariance, Factorisation
+from hmvp_jax.platforms import repeat_while
 from hmvp_jax.schur.lanes import in_lanes
 
 
@@ -30,8 +31,9 @@ class Inverse(NamedTuple):
     def exists(self) -> Array:
         return self.margin > rounding_margin(self.margin.dtype)
 
-    def multiply(self, rhs: Array) -> Array:
+    def multiply(self, rhs: Array, lean: bool = False) -> Array:
         """Σ⁻¹ rhs, unchecked. Since dx = Σ⁻¹ (d rhs - dΣ x), a derivative is one more solve."""
+        forward = self.factorisation.solve_lean if lean else self.factorisation.solve
 
         def mask(vector: Array) -> Array:
             return vector if self.free is None else jnp.where(self.free, vector, 0)
@@ -40,7 +42,7 @@ class Inverse(NamedTuple):
             return jax.lax.custom_linear_solve(
                 lambda x: mask(self.covariance.multiply(mask(x))),
                 vector,
-                lambda _, b: self.factorisation.solve(b),
+                lambda _, b: forward(b),
                 lambda _, b: self.factorisation.solve_lean(b),
                 symmetric=True,
             )
@@ -63,8 +65,7 @@ def definiteness(covariance: Covariance, shift: Array) -> tuple[Array, Array, Ar
     least = rounding_margin(covariance.dtype)
 
     def unfinished(state: State) -> Array:
-        margins, tries = state
-        return (tries < 2) & ~(margins[0] > least)
+        return ~(state[0][0] > least)
 
     def factorise(state: State) -> State:  # In a loop, so that it is compiled once.
         margins, tries = state
@@ -74,7 +75,7 @@ def definiteness(covariance: Covariance, shift: Array) -> tuple[Array, Array, Ar
         return margins.at[tries].set(margin), tries + 1
 
     start = jnp.zeros(2, covariance.dtype), jnp.array(0)
-    margins, _ = while_loop(unfinished, factorise, start, covariance)
+    margins, _ = repeat_while(unfinished, factorise, start, 2, covariance)
     return margins[0], margins[0] > least, (margins > least).any()
 
 

@@ -1,7 +1,8 @@
 """A covariance of assets that are placed on some of a hierarchy's nodes."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,58 @@ from jax import Array
 from hmvp_jax.arrays import take
 from hmvp_jax.compat import is_concrete
 from hmvp_jax.covariance.hierarchical import Hierarchical
-from hmvp_jax.covariance.sparse import Sparse
+from hmvp_jax.covariance.interface import Factorisation, stiffened
+from hmvp_jax.covariance.sparse import IndexedFactorisation, Sparse
+from hmvp_jax.deferred import deferred
 from hmvp_jax.graphs.hierarchy import Hierarchy
 from hmvp_jax.graphs.placement import edge_pairs, occupants, plan_placement
 from hmvp_jax.graphs.plan import NOWHERE
+from hmvp_jax.platforms import by_platform
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PlacedFactorisation(Factorisation):
+    """By index on a CPU. An accelerator takes the paper's blocks, whose shapes are all static.
+
+    It factorises them anew for each step, and XLA merges the repeats within a program. XLA also
+    drops whichever field a platform does not read. So one type serves both.
+    """
+
+    indexed: IndexedFactorisation
+    stiffened: "Placed"  # With an infinite variance for each asset that is held at 0.
+
+    def pivots(self) -> Array:
+        return self._take_step("pivots")
+
+    def reduce(self, rhs: Array) -> Array:
+        return self._take_step("reduce", rhs)
+
+    def substitute(self, divided: Array) -> Array:
+        return self._take_step("substitute", divided)
+
+    def solve(self, rhs: Array) -> Array:
+        return self._take_step("solve", rhs)
+
+    @partial(jax.jit, static_argnames="step")
+    def _take_step(self, step: str, *operands: Array) -> Array:
+        def by_index(factorisation: Self, *operands: Array) -> Array:
+            return getattr(factorisation.indexed, step)(*operands)
+
+        def by_blocks(factorisation: Self, *operands: Array) -> Array:
+            return _step_on_all_nodes(factorisation.stiffened, step, *operands)
+
+        return by_platform(self, *operands, cpu=by_index, accelerator=deferred(by_blocks, by_index))
+
+
+def _step_on_all_nodes(placed: "Placed", step: str, *operands: Array) -> Array:
+    """A step of the whole hierarchy's factorisation, from and to the assets' own order."""
+    whole, assets = placed.on_all_nodes(), occupants(placed.hierarchy, placed.nodes)
+    free = whole.variances != jnp.inf
+    factorisation = replace(whole, variances=jnp.where(free, whole.variances, 1)).ldl(free)
+    if step == "pivots":
+        return jnp.where(free, factorisation.pivots(), jnp.inf)[placed.nodes]
+    return getattr(factorisation, step)(take(operands[0], assets))[placed.nodes]
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +81,12 @@ class Placed(Sparse):
 
     def ties(self) -> tuple[Array, Array]:
         return self.plan.edges, take(self.covariances, self.kept_edges)
+
+    def ldl(self, free: Array | None = None, shift: Array | float = 0) -> PlacedFactorisation:
+        variances = stiffened(self.variances, free, shift)
+        return PlacedFactorisation(
+            self.ldl_by_index(free, shift), replace(self, variances=variances)
+        )
 
     def pairs(self) -> Array:
         """The assets on each of the hierarchy's edges, or ``NOWHERE``."""

@@ -52,7 +52,12 @@ class Sparse(OnEdges):
     def ties(self) -> tuple[Array, Array]:
         return self.plan.edges, self.covariances
 
-    def ldl(self, free: Array | None = None, shift: Array | float = 0) -> IndexedFactorisation:
+    def ldl(self, free: Array | None = None, shift: Array | float = 0) -> Factorisation:
+        return self.ldl_by_index(free, shift)
+
+    def ldl_by_index(
+        self, free: Array | None = None, shift: Array | float = 0
+    ) -> IndexedFactorisation:
         plan, variances = self.plan, stiffened(self.variances, free, shift)
         pivots, scales, triangle = indexed.factorise(plan, variances, self.ties()[1])
         on_core = Cholesky.of(indexed.core_block(plan, triangle)) if len(plan.core) else None

@@ -104,7 +104,7 @@ def _pivots(covariance: Covariance) -> Any:
         return _pivots_until_failure(covariance.matrix)
     if not isinstance(covariance, Sparse) or not len(covariance.plan.core):
         return np.asarray(covariance.ldl().pivots())
-    ldl, core = covariance.ldl(), np.asarray(covariance.plan.core)
+    ldl, core = covariance.ldl_by_index(), np.asarray(covariance.plan.core)
     pivots, real = np.array(ldl.variances), core < covariance.n_assets
     if (pivots > 0).all():
         pivots[core[real]] *= _pivots_until_failure(core_block(covariance.plan, ldl.triangle))[real]

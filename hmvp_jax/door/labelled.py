@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.arrays import by_column, void_unless
-from hmvp_jax.compat import dropping, is_concrete
+from hmvp_jax.compat import is_concrete
 from hmvp_jax.covariance import by_level
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.diagonal import Diagonal
@@ -30,7 +30,7 @@ def pytree_without_names(cls: Kind) -> Kind:
     own = [part for part in fields(cls) if part.name != "names"]
     static = [part.name for part in own if part.metadata.get("static")]
     arrays = [part.name for part in own if part.name not in static]
-    return jax.tree_util.register_dataclass(cls, arrays, static, drop_fields=dropping("names"))
+    return jax.tree_util.register_dataclass(cls, arrays, static, drop_fields=["names"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,4 +127,5 @@ def _multiply(covariance: Covariance, x: Array) -> Array:
 
 @jax.jit
 def _solve(inverse: Inverse, rhs: Array) -> Array:
-    return void_unless(inverse.exists, inverse.multiply(rhs), (inverse.covariance, rhs))
+    solution = inverse.multiply(rhs, lean=True)  # It may have been factorised on another platform.
+    return void_unless(inverse.exists, solution, (inverse.covariance, rhs))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hmvp_jax import linalg
 from hmvp_jax.arrays import dot
 from hmvp_jax.compat import make_room_to_compile
 from hmvp_jax.estimation.screening import flaws
@@ -113,7 +114,7 @@ def regress(series: Array, observed: Array, factors: Array, caution: Array) -> A
     unseen = dot(missing, products).reshape(len(missing), count, count)
     ridge = jnp.diagonal(unseen, axis1=1, axis2=2) * caution / 2
     normal = (1 + ridge[:, :, None]) * jnp.eye(count, dtype=series.dtype) - unseen
-    return jnp.linalg.solve(normal, dot(series.T, factors)[:, :, None])[:, :, 0]
+    return jax.vmap(linalg.solve)(normal, dot(series.T, factors))
 
 
 def presence_of(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hmvp_jax import linalg
 from hmvp_jax.arrays import dot
 
 
@@ -22,7 +23,7 @@ def principal_components(series: Array, count: int) -> tuple[Array, Array]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     return values[::-1][:count], vectors[:, ::-1][:, :count]
 
 

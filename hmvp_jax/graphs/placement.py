@@ -40,9 +40,6 @@ def plan_placement(hierarchy: Hierarchy, nodes: Any) -> tuple[Plan, Any]:
         # Spare nodes break the hierarchy's cycles, so an order made for the rest has less fill.
         own = plan_graph(len(nodes), plan.edges[plan.edges[:, 0] < NOWHERE])
         plan = fit_into(own, plan) or plan
-    # A batch spends a tenth of its time on reading this table, so it is kept narrow if it can be.
-    if len(nodes) + len(plan.entries) < (most := np.iinfo(np.int16).max):
-        plan = plan._replace(updates=plan.updates.clip(max=most).astype(np.int16))
     return plan, kept_edges
 
 

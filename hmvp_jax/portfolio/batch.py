@@ -1,29 +1,38 @@
 """Many portfolios in one call."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.sharding import Mesh
 
 from hmvp_jax.arrays import KEPT
-from hmvp_jax.compat import is_linear_solve
+from hmvp_jax.compat import is_linear_solve, row_major
 from hmvp_jax.covariance.factor import FactorModel
-from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.covariance.placed import Placed
 from hmvp_jax.covariance.sparse import Sparse
+from hmvp_jax.platforms import by_platform, runs_on_cpu
 from hmvp_jax.portfolio.mandate import RANKS, Mandate
 from hmvp_jax.portfolio.result import Solution
 from hmvp_jax.portfolio.solve import solve_portfolio
-from hmvp_jax.portfolio.spreading import cores_for, map_on_cores, map_on_mesh, mesh_for
-from hmvp_jax.portfolio.tiling import batch_size, map_in_tiles, map_span
+from hmvp_jax.portfolio.spreading import count_cores, map_on_cores, map_on_mesh, mesh_for
+from hmvp_jax.tiling import batch_size, map_in_tiles, map_span, run_in_tiles
 
 # Input bytes per tile. On a CPU a tile's arrays should stay in cache; an accelerator wants width.
 CPU_TILE_BYTES = 2**20
 MOST_CPU_LANES = 96
-ACCELERATOR_TILE_BYTES = 2**27
+ACCELERATOR_TILE_BYTES = 2**28
 LEAST_TILES_PER_CORE = 4
+
+
+class Tiles(NamedTuple):
+    """How many portfolios each platform solves at a time; 0 if the call cannot run there."""
+
+    cpu: int
+    accelerator: int
 
 
 def solve_batch(
@@ -35,16 +44,18 @@ def solve_batch(
     (varying if len(covariance.shape) > 1 else shared)["covariance"] = covariance
     for name, value in mandate._asdict().items():
         (varying if value is not None and value.ndim > RANKS[name] else shared)[name] = value
-    tile, devices = tile or _tile_size(covariance, mandate), mesh_for(varying, mesh)
-    size = batch_size(varying)
-    cores = min(cores_for((varying, shared)), size // (LEAST_TILES_PER_CORE * tile))
-    # Two batched LAPACK calls at once can deadlock, and one uses the cores by itself.
-    batches_lapack = tile > 1 and not (
-        isinstance(covariance, Hierarchical) and mandate.has_closed_form
+    devices = mesh_for(varying, mesh)
+    on_cpu = runs_on_cpu((varying, shared)) if devices is None else None
+    tiles = Tiles(
+        cpu=0 if on_cpu is False else tile or _cpu_tile(covariance, mandate),
+        accelerator=0 if on_cpu else tile or _accelerator_tile(covariance),
     )
-    if devices is not None or cores < 2 or batches_lapack:
-        return _solve_tiles(varying, shared, devices, tile, unroll=1 + mandate.has_closed_form)
-    return map_on_cores(partial(_solve_span, jax.device_put(varying), shared, tile), size, cores)
+    if on_cpu:
+        size = batch_size(varying)
+        if (cores := min(count_cores(), size // (LEAST_TILES_PER_CORE * tiles.cpu))) > 1:
+            solve_span = partial(_solve_span, jax.device_put(varying), shared, tiles.cpu)
+            return map_on_cores(solve_span, size, cores)
+    return _solve_tiles(varying, shared, devices, tiles, unroll=1 + mandate.has_closed_form)
 
 
 def _is_kept(primitive: Any, *_: Any, **parameters: Any) -> bool:
@@ -61,12 +72,20 @@ def _solve(shared: dict[str, Any], own: dict[str, Any]) -> Solution:
 
 
 # Two portfolios in a loop's body overlap on two cores, where compiling both is cheap enough.
-@partial(jax.jit, static_argnames=("mesh", "tile", "unroll"))
-def _solve_tiles(varying: Any, shared: Any, mesh: Any, tile: int, unroll: int) -> Solution:
-    def on_device(varying: Any, shared: Any) -> Any:
-        solve = jax.checkpoint(partial(_solve, shared), policy=_is_kept, prevent_cse=False)
-        return map_in_tiles(solve, varying, tile, unroll)
+@partial(jax.jit, static_argnames=("mesh", "tiles", "unroll"))
+def _solve_tiles(varying: Any, shared: Any, mesh: Any, tiles: Tiles, unroll: int) -> Solution:
+    redone = partial(jax.checkpoint, policy=_is_kept, prevent_cse=False)
 
+    def on_cpu(varying: Any, shared: Any) -> Solution:
+        return map_in_tiles(redone(partial(_solve, shared)), varying, tiles.cpu, unroll)
+
+    def on_accelerator(varying: Any, shared: Any) -> Solution:
+        solve = jax.vmap(partial(_solve, shared))
+        return run_in_tiles(redone(lambda tile: solve(row_major(tile))), varying, tiles.accelerator)
+
+    on_device: Callable[[Any, Any], Solution] = on_cpu if tiles.cpu else on_accelerator
+    if tiles.cpu and tiles.accelerator:
+        on_device = partial(by_platform, cpu=on_cpu, accelerator=on_accelerator)
     return map_on_mesh(on_device, varying, shared, mesh)
 
 
@@ -75,16 +94,29 @@ def _solve_span(varying: Any, shared: Any, tile: int, first: int, length: int) -
     return map_span(partial(_solve, shared), varying, tile, first, length)
 
 
-def _tile_size(covariance: Covariance, mandate: Mandate) -> int:
+def _bytes_each(covariance: Covariance, parts: Any) -> int:
+    """In these parts of the covariance, for one portfolio."""
     own_axes = slice(len(covariance.shape) - 1, None)
-    numbers = sum(math.prod(leaf.shape[own_axes]) for leaf in jax.tree.leaves(covariance))
-    each = numbers * covariance.dtype.itemsize
-    if jax.default_backend() != "cpu":
-        return max(ACCELERATOR_TILE_BYTES // each, 1)
+    numbers = sum(math.prod(leaf.shape[own_axes]) for leaf in jax.tree.leaves(parts))
+    return numbers * covariance.dtype.itemsize
+
+
+def _without_factors(covariance: Covariance) -> Covariance:
     while isinstance(covariance, FactorModel):
         covariance = covariance.residual
-    if isinstance(covariance, Sparse):  # Its loops take the portfolios in turn anyway.
-        return 1
+    return covariance
+
+
+def _accelerator_tile(covariance: Covariance) -> int:
+    each = _bytes_each(covariance, covariance)
+    if isinstance(residual := _without_factors(covariance), Placed):
+        each -= _bytes_each(covariance, residual.plan)  # Only a CPU follows it.
+    return max(ACCELERATOR_TILE_BYTES // each, 1)
+
+
+def _cpu_tile(covariance: Covariance, mandate: Mandate) -> int:
+    if isinstance(_without_factors(covariance), Sparse):
+        return 1  # Its loops take the portfolios in turn anyway.
     # With constraints a tile waits for its slowest portfolio, so a narrow one is faster.
     room = CPU_TILE_BYTES if mandate.has_closed_form else CPU_TILE_BYTES // 8
-    return min(max(room // each, 1), MOST_CPU_LANES)
+    return min(max(room // _bytes_each(covariance, covariance), 1), MOST_CPU_LANES)

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from hmvp_jax import linalg
 from hmvp_jax.arrays import dot, inner
-from hmvp_jax.compat import while_loop
+from hmvp_jax.platforms import repeat_while
 from hmvp_jax.portfolio.program import Program
 
 Point = TypeVar("Point")
@@ -49,7 +50,11 @@ def newton_step(
     # Rows can repeat each other or have no free asset. A small proximal term then leaves their
     # multipliers in place if they agree, and sends them far, which frees assets, if they do not.
     proximal = schur + jnp.diag(program.eps**0.75 * (jnp.diagonal(schur) + 1))
-    inverse = jnp.linalg.inv(proximal) if len(rows) > 1 else 1 / proximal
+    inverse = (
+        linalg.solve(proximal, jnp.eye(len(rows), dtype=rows.dtype))
+        if len(rows) > 1
+        else 1 / proximal
+    )
     excess = jnp.where(active, products[1:, 0] - gap, 0)
     multipliers = dot(inverse, excess)
     multipliers += dot(inverse, excess - dot(schur, multipliers))  # Removes the term's bias.
@@ -78,7 +83,9 @@ def implicit_root(
             return solution + on_flat(step)(rhs - multiply(solution)), passes - 1
 
         start = jnp.zeros_like(rhs), jnp.where(refine, REFINING_PASSES, 1)
-        return while_loop(lambda state: state[1] > 0, improve, start, (rhs, flat))[0]
+        return repeat_while(
+            lambda state: state[1] > 0, improve, start, REFINING_PASSES, (rhs, flat)
+        )[0]
 
     solve_tangent = partial(jax.lax.custom_linear_solve, solve=solve, symmetric=True)
     return unravel(jax.lax.custom_root(on_flat(conditions), flat, lambda _, z: z, solve_tangent))

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from hmvp_jax.compat import is_concrete, is_tracing
-from hmvp_jax.portfolio.tiling import batch_size
+from hmvp_jax.compat import current_settings, is_concrete
+from hmvp_jax.tiling import batch_size
 
 
 def mesh_for(batch: Any, mesh: Mesh | None) -> Mesh | AbstractMesh | None:
@@ -31,7 +31,11 @@ def mesh_for(batch: Any, mesh: Mesh | None) -> Mesh | AbstractMesh | None:
         # Explicit axes would leak into the types of results whose inputs never had them.
         return Mesh(mesh.devices, mesh.axis_names)
     movable = concrete and not any(getattr(leaf, "committed", False) for leaf in leaves)
-    if movable and 1 < jax.local_device_count() <= batch_size(batch):
+    if (
+        movable
+        and jax.default_device.value is None
+        and 1 < jax.local_device_count() <= batch_size(batch)
+    ):
         return Mesh(np.array(jax.local_devices()), ("batch",))
     return None
 
@@ -66,9 +70,9 @@ def _pad(batch: Any, multiple: int) -> Any:
     return jax.tree.map(pad, batch)
 
 
-def cores_for(inputs: Any) -> int:
-    """How many cores a call may spread over: one, unless it runs on a CPU right now."""
-    if jax.default_backend() != "cpu" or is_tracing() or not is_concrete(inputs):
+def count_cores() -> int:
+    """Those that a call may spread over. Without ``jit`` threads would only take turns."""
+    if jax.config.values["jax_disable_jit"]:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -78,11 +82,11 @@ def map_on_cores(run_span: Callable[[int, int], Any], size: int, cores: int) -> 
 
     XLA runs a loop on one core, and one thread's calls in order. So each span gets a thread.
     """
-    length, x64 = -(-size // cores), jax.config.values["jax_enable_x64"]
+    length, as_the_caller = -(-size // cores), current_settings()
     firsts = [min(first, size - length) for first in range(length, size, length)]
 
     def in_thread(first: int) -> Any:
-        with jax.enable_x64(x64):  # The caller may have set it for its own thread only.
+        with as_the_caller():
             return jax.block_until_ready(run_span(first, length))
 
     own = run_span(0, length)  # Compiles for all, and returns before it has run.

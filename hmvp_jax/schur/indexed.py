@@ -14,16 +14,15 @@ from jax import Array
 from hmvp_jax.arrays import take
 from hmvp_jax.graphs.plan import NOWHERE, Plan
 from hmvp_jax.schur import schedule
-from hmvp_jax.schur.schedule import read
+from hmvp_jax.schur.schedule import Rows, read
 
 
 class Triangle(NamedTuple):
-    """I + N, where N has an entry for each of the first ``n_pairs`` (source, target) pairs."""
+    """I + N, where N has an entry for each of these ``rows`` of (source, target) pairs."""
 
     pairs: Array
     coefficients: Array
-    levels: Array
-    n_pairs: Array
+    rows: Rows
 
 
 def factorise(plan: Plan, variances: Array, covariances: Array) -> tuple[Array, Array, Triangle]:
@@ -37,8 +36,13 @@ def factorise(plan: Plan, variances: Array, covariances: Array) -> tuple[Array, 
     # A failure stays in the pivots. The rest stays finite, and so does a masked gradient.
     scales = jax.lax.rsqrt(jnp.where(pivots > 0, pivots, 1))
     coefficients = slots[n_nodes:] * take(scales, sources) * take(scales, targets)
-    levels = take(plan.levels, sources)
-    return pivots, scales, Triangle(plan.entries, coefficients, levels, plan.n_entries)
+    rows = _rows(plan, sources, plan.n_entries)
+    return pivots, scales, Triangle(plan.entries, coefficients, rows)
+
+
+def _rows(plan: Plan, eliminated: Array, count: Array) -> Rows:
+    """The first ``count`` rows of a table, from the node whose elimination each is part of."""
+    return Rows.of(take(plan.levels, eliminated), count, len(plan.level_sizes))
 
 
 def core_block(plan: Plan, triangle: Triangle) -> Array:
@@ -58,11 +62,11 @@ def sweep_forward(triangle: Triangle, rhs: Array) -> Array:
 
     def multiply(x: Array) -> Array:
         sources, targets = triangle.pairs.T
-        targets = jnp.where(jnp.arange(len(targets)) < triangle.n_pairs, targets, NOWHERE)
+        targets = jnp.where(jnp.arange(len(targets)) < triangle.rows.total, targets, NOWHERE)
         return x.at[targets].add((take(x, sources).T * triangle.coefficients).T, mode="drop")
 
     def solve(_: object, b: Array) -> Array:
-        return schedule.run(_push, b, triangle[:2], triangle.levels, triangle.n_pairs)
+        return schedule.run(_push, b, triangle[:2], triangle.rows)
 
     return jax.lax.custom_linear_solve(multiply, rhs, solve, lambda _, b: sweep_back(triangle, b))
 
@@ -70,7 +74,7 @@ def sweep_forward(triangle: Triangle, rhs: Array) -> Array:
 @jax.jit
 def sweep_back(triangle: Triangle, rhs: Array) -> Array:
     """Proposition 3.2 at every level: (I + Nᵀ)⁻¹ rhs."""
-    return schedule.run(_pull, rhs, triangle[:2], triangle.levels, triangle.n_pairs, reverse=True)
+    return schedule.run(_pull, rhs, triangle[:2], triangle.rows, reverse=True)
 
 
 def _push(values: Array, tables: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
@@ -91,8 +95,8 @@ def _schur_update(slots: Array, updates: Array, row: Array) -> tuple[Array, Arra
 @jax.custom_jvp
 @jax.jit
 def _eliminate(plan: Plan, slots: Array) -> Array:
-    levels = take(plan.levels, plan.updates[:, 3])
-    return schedule.run(_schur_update, slots, plan.updates, levels, plan.n_updates)
+    rows = _rows(plan, plan.updates[:, 3], plan.n_updates)
+    return schedule.run(_schur_update, slots, plan.updates, rows)
 
 
 # A slot is final by the time it is read, so the result x solves x_t + Σ x_a x_b / x_p = slots_t.
@@ -109,7 +113,6 @@ def _eliminate_jvp(
     linearised = Triangle(
         pairs=jnp.column_stack([sources.ravel(), targets.repeat(3)]),
         coefficients=jnp.column_stack([second, first, -first * second]).ravel(),
-        levels=take(plan.levels, sources[:, 2]).repeat(3),
-        n_pairs=3 * plan.n_updates,
+        rows=_rows(plan, sources[:, 2].repeat(3), 3 * plan.n_updates),
     )
     return slots, sweep_forward(linearised, tangents[1])

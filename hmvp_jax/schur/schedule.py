@@ -1,24 +1,30 @@
 """Carry out a table of updates, ``values[target] -= amount``, in the way that suits the device.
 
 An update reads only what earlier levels wrote, so those of one level may run together. An
-accelerator does run them together. A CPU is quicker with one update a step, because XLA then
-compiles the whole loop as one kernel, and no step is spent on padding.
+accelerator does run them together, in a scan of fixed length, so that the host never waits for it.
+A CPU is quicker with one update a step, because XLA then compiles the whole loop as one kernel, and
+no step is spent on padding.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.compat import NATIVE_ROW_BYTES, while_loop
+from hmvp_jax.compat import NATIVE_ROW_BYTES, varying_like, while_loop
+from hmvp_jax.deferred import deferred
 from hmvp_jax.graphs.plan import NOWHERE
+from hmvp_jax.platforms import by_platform
 
 # From the values, the tables and one or several rows: the targets and the amounts.
 Update = Callable[[Array, Any, Array], tuple[Array, Array]]
-MOST_AT_ONCE = 4096
+# An accelerator's step takes this share of a table. More slices waste less work on the narrow
+# levels, and launch more kernels.
+SLICES_PER_TABLE = 16
+STEPS_UNROLLED = 8  # A loop's own counting takes a third of a step's kernels.
 
 
 def read(array: Array, index: Array) -> Array:
@@ -32,23 +38,27 @@ def _write(array: Array, index: Array, value: Array) -> Array:
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def run(
-    update: Update, values: Array, tables: Any, levels: Array, count: Array, reverse: bool = False
-) -> Array:
-    """Apply the first ``count`` rows of the tables. ``levels`` has the level of each row."""
-    return jax.lax.platform_dependent(
-        values,
-        tables,
-        levels,
-        count,
-        cpu=partial(row_by_row, update, reverse),
-        default=partial(level_by_level, update, reverse),
-    )
+class Rows(NamedTuple):
+    """The rows of a table that are in use. They come first, and run from the top level down."""
+
+    total: Array
+    by_level: Array  # How many of them each level has, from level 0 up.
+
+    @classmethod
+    def of(cls, levels: Array, count: Array, n_levels: int) -> Self:
+        """From the level of each row."""
+        used = (jnp.arange(len(levels)) < count).astype(count.dtype)
+        return cls(count, jnp.zeros(n_levels, count.dtype).at[levels].add(used, mode="drop"))
 
 
-def row_by_row(
-    update: Update, reverse: bool, values: Array, tables: Any, levels: Array, count: Array
-) -> Array:
+def run(update: Update, values: Array, tables: Any, rows: Rows, reverse: bool = False) -> Array:
+    """Apply the ``rows`` of the tables."""
+    on_cpu = jax.jit(partial(row_by_row, update, reverse))
+    elsewhere = deferred(partial(level_by_level, update, reverse), like=on_cpu)
+    return by_platform(values, tables, rows, cpu=on_cpu, accelerator=elsewhere)
+
+
+def row_by_row(update: Update, reverse: bool, values: Array, tables: Any, rows: Rows) -> Array:
     # Mapped the usual way, a loop of uncertain length would copy all its values at every step.
     @jax.custom_batching.sequential_vmap
     def loop(values: Array, tables: Any, count: Array) -> Array:
@@ -61,23 +71,39 @@ def row_by_row(
 
     strips = -(-values[0].size * values.dtype.itemsize // NATIVE_ROW_BYTES)
     if strips <= 1:
-        return loop(values, tables, count) if values.size else values
+        return loop(values, tables, rows.total) if values.size else values
     length, width = values.shape
     padded = jnp.pad(values, ((0, 0), (0, -width % strips))).reshape(length, strips, -1)
-    return jax.vmap(loop, (1, None, None), 1)(padded, tables, count).reshape(length, -1)[:, :width]
+    swept = jax.vmap(loop, (1, None, None), 1)(padded, tables, rows.total)
+    return swept.reshape(length, -1)[:, :width]
 
 
-def level_by_level(
-    update: Update, reverse: bool, values: Array, tables: Any, levels: Array, count: Array
-) -> Array:
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, values = state
-        ahead = done + jnp.arange(min(len(levels), MOST_AT_ONCE), dtype=done.dtype)
-        rows = jnp.maximum(count - 1 - ahead if reverse else jnp.minimum(ahead, count - 1), 0)
-        ready = (ahead < count) & (levels[rows] == levels[rows[0]])
-        targets, amounts = update(values, tables, rows)
-        values = values.at[jnp.where(ready, targets, NOWHERE)].subtract(amounts, mode="drop")
-        return done + ready.sum(dtype=done.dtype), values
+def level_by_level(update: Update, reverse: bool, values: Array, tables: Any, rows: Rows) -> Array:
+    length = len(jax.tree.leaves(tables)[0])
+    width = -(-length // SLICES_PER_TABLE)
 
-    start = jnp.int32(0), values
-    return while_loop(lambda state: state[0] < count, step, start, (tables, levels, count))[1]
+    def step(values: Array, span: tuple[Array, Array]) -> tuple[Array, None]:
+        start, stop = span
+        taken = start + jnp.arange(width, dtype=start.dtype)
+        targets, amounts = update(values, tables, jnp.minimum(taken, length - 1))
+        targets = jnp.where(taken < stop, targets, NOWHERE)
+        return values.at[targets].subtract(amounts, mode="drop"), None
+
+    start = varying_like(values, (values, tables, rows))
+    return jax.lax.scan(
+        step, start, _slices(rows.by_level[::-1], width), reverse=reverse, unroll=STEPS_UNROLLED
+    )[0]
+
+
+def _slices(sizes: Array, width: int) -> tuple[Array, Array]:
+    """Where each step starts and stops, if levels of these sizes are cut to ``width`` rows.
+
+    Each level leaves at most one slice that is not full, which bounds the steps. Spare ones are
+    empty.
+    """
+    steps = jnp.arange(SLICES_PER_TABLE + len(sizes), dtype=sizes.dtype)
+    n_slices = -(-sizes // width)
+    stops, last_steps = sizes.cumsum(dtype=sizes.dtype), n_slices.cumsum(dtype=sizes.dtype)
+    level = (steps[:, None] >= last_steps[:-1]).sum(axis=1)
+    starts = (stops - sizes)[level] + (steps - (last_steps - n_slices)[level]) * width
+    return starts, stops[level]

@@ -1,0 +1,99 @@
+"""Dense linear algebra that cannot deadlock. Use it in place of ``jnp.linalg``.
+
+On a CPU, jaxlib shares a large batch of LAPACK calls among XLA's threads, and waits for them while
+it holds one itself. So as many such batches at once as there are cores hang for ever. Here ``vmap``
+makes a loop over groups that are too small to be shared. An accelerator gets the whole batch.
+JAX's own derivative rules would batch LAPACK again, so these functions have theirs.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from hmvp_jax.arrays import dot
+from hmvp_jax.compat import LAPACK_INLINE_OPERATIONS
+from hmvp_jax.deferred import call_lapack
+
+
+@jax.jit
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues in ascending order, and eigenvectors. No derivative."""
+    return call_lapack(jnp.linalg.eigh, LAPACK_INLINE_OPERATIONS, matrix)  # Never in a group.
+
+
+@jax.jit
+def lu_factor(matrix: Array) -> tuple[Array, Array]:
+    """LU in one matrix, and the order of the rows. No derivative."""
+    lu, _, order = call_lapack(jax.lax.linalg.lu, len(matrix) ** 3, matrix)
+    return lu, order
+
+
+@partial(jax.jit, static_argnames="transposed")
+def lu_solve(factors: tuple[Array, Array], rhs: Array, transposed: bool = False) -> Array:
+    """A⁻¹ rhs or A⁻ᵀ rhs, from ``lu_factor(A)``. No derivative."""
+    lu, order = factors
+    by_lower = partial(_substitute, lu, lower=True, unit_diagonal=True, trans=int(transposed))
+    by_upper = partial(_substitute, lu, lower=False, trans=int(transposed))
+    if transposed:
+        return jnp.zeros_like(rhs).at[order].set(by_lower(by_upper(rhs)))
+    return by_upper(by_lower(rhs[order]))
+
+
+def _substitute(triangle: Array, rhs: Array, **options: Any) -> Array:
+    routine = partial(jax.scipy.linalg.solve_triangular, **options)
+    return call_lapack(routine, len(triangle) * rhs.size, triangle, rhs)
+
+
+@jax.custom_jvp
+@jax.jit
+def cholesky(matrix: Array) -> Array:
+    """The lower triangle L with L Lᵀ = (matrix + matrixᵀ) / 2; NaN if there is none."""
+    return call_lapack(jnp.linalg.cholesky, len(matrix) ** 3 // 3, matrix)
+
+
+# From dA = dL Lᵀ + L dLᵀ follows L⁻¹ dA L⁻ᵀ = M + Mᵀ, where M = L⁻¹ dL is lower triangular.
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lower, change = cholesky(*primals), (tangents[0] + tangents[0].T) / 2
+    both = solve_lower(lower, solve_lower(lower, change).T)
+    return lower, dot(lower, jnp.tril(both) - jnp.diag(jnp.diagonal(both)) / 2)
+
+
+@partial(jax.jit, static_argnames="transposed")
+def solve_lower(lower: Array, rhs: Array, transposed: bool = False) -> Array:
+    """L⁻¹ rhs or L⁻ᵀ rhs, for a vector or for columns."""
+
+    def substitute(transposed: bool, _: object, b: Array) -> Array:
+        return _substitute(lower, b, lower=True, trans=int(transposed))
+
+    multiply = partial(dot, jnp.tril(lower).T if transposed else jnp.tril(lower))
+    solvers = partial(substitute, transposed), partial(substitute, not transposed)
+    return jax.lax.custom_linear_solve(multiply, rhs, *solvers)
+
+
+@jax.jit
+def solve(matrix: Array, rhs: Array) -> Array:
+    """matrix⁻¹ rhs, for a vector or for columns."""
+    factors = lu_factor(jax.lax.stop_gradient(matrix))
+    return jax.lax.custom_linear_solve(
+        partial(dot, matrix),
+        rhs,
+        solve=lambda _, b: lu_solve(factors, b),
+        transpose_solve=lambda _, b: lu_solve(factors, b, transposed=True),
+    )
+
+
+@jax.custom_jvp
+def logdet(matrix: Array) -> Array:
+    """log |det matrix|."""
+    return jnp.log(jnp.abs(jnp.diagonal(lu_factor(matrix)[0]))).sum()
+
+
+# Jacobi's formula: d log |det A| = tr(A⁻¹ dA).
+@logdet.defjvp
+def _logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return logdet(*primals), jnp.trace(solve(*primals, *tangents))
