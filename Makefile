@@ -2,11 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+CORE_TESTS = $(shell grep -rl --include="test_*.py" mark.core tests)
+NUMERICAL_TESTS = $(CORE_TESTS) tests/test_against_dense.py
 
 # Tools are installed uncompiled, which is quicker only if Python keeps what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-slowest test-core lint benchmark results pretrained
+.PHONY: demo test test-slow test-slowest test-core test-accelerator lint
+.PHONY: benchmark gpu-report gpu-check results pretrained
 
 demo: $(VENV)/.installed
 	$(BIN)/hmvp demo
@@ -21,7 +24,10 @@ test-slowest: $(VENV)/.installed-test
 	$(PYTEST) -m slowest
 
 test-core: $(VENV)/.installed-core-test
-	$(PYTEST) -m core --optimised $$(grep -l mark.core tests/test_*.py)
+	$(PYTEST) -m core --optimised $(CORE_TESTS)
+
+test-accelerator: $(VENV)/.installed-test
+	$(PYTEST) --accelerator-branches -m "device or not slowest" $(NUMERICAL_TESTS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -32,6 +38,16 @@ lint: $(VENV)/.installed-lint
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python benchmarks/speed.py
+
+gpu-report: $(VENV)/.installed-gpu-report
+	$(BIN)/python benchmarks/gpu_report.py $(REPORT_FLAGS)
+
+# JAX stops with an error if it finds no such device.
+gpu-check: export JAX_PLATFORMS ?= cuda,cpu
+gpu-check: export XLA_PYTHON_CLIENT_PREALLOCATE = false
+gpu-check: $(VENV)/.installed-gpu-check
+	$(BIN)/pytest -m "core or device" --optimised $(NUMERICAL_TESTS)
+	$(BIN)/python benchmarks/speed.py --print models constraints batches factors
 
 results: $(VENV)/.installed
 	$(BIN)/python benchmarks/results.py

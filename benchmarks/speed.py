@@ -1,10 +1,12 @@
 """Our speed beside the peers', on whatever device JAX finds. Rewrites docs/performance.md.
 
-Give section names to run only those. Matrices are simulated, except where a section says not.
+Give section names to run only those, and `--print` to leave the page as it is. Matrices are
+simulated, except where a section says not.
 """
 
 import sys
 import warnings
+from functools import partial
 
 import jax
 from common import machine, publish
@@ -35,6 +37,12 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", hmvp.HmvpWarning)
     by_name = {section.__name__: section for section in SECTIONS}
-    for name in sys.argv[1:] or by_name:
-        publish("performance.md", name, by_name[name]())
-    publish("performance.md", "machine", machine("jax", "ml_dtypes", *PEERS))
+    names = [name for name in sys.argv[1:] if name != "--print"]
+    show = (
+        (lambda _, text: print(f"\n{text}\n"))
+        if "--print" in sys.argv
+        else partial(publish, "performance.md")
+    )
+    for name in names or by_name:
+        show(name, by_name[name]())
+    show("machine", machine("jax", "ml_dtypes", *PEERS))
