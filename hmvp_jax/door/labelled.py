@@ -80,6 +80,10 @@ class Factorised:
     inverse: Inverse
     names: Names = field(default=NO_NAMES, kw_only=True, repr=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Factorise again when unpickled, since another release may have stored its own form."""
+        vars(self).update(state, inverse=invert(state["inverse"].covariance))
+
     @property
     def positive_definite(self) -> Array:
         return self.inverse.exists

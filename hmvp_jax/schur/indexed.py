@@ -18,11 +18,16 @@ from hmvp_jax.schur.schedule import Rows, read
 
 
 class Triangle(NamedTuple):
-    """I + N, where N has an entry for each of these ``rows`` of (source, target) pairs."""
+    """I + N, where N has an entry for each of the first ``n_pairs`` (source, target) pairs."""
 
     pairs: Array
     coefficients: Array
-    rows: Rows
+    pairs_by_level: Array
+    n_pairs: Array
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.pairs_by_level, self.n_pairs)
 
 
 def factorise(plan: Plan, variances: Array, covariances: Array) -> tuple[Array, Array, Triangle]:
@@ -37,7 +42,7 @@ def factorise(plan: Plan, variances: Array, covariances: Array) -> tuple[Array, 
     scales = jax.lax.rsqrt(jnp.where(pivots > 0, pivots, 1))
     coefficients = slots[n_nodes:] * take(scales, sources) * take(scales, targets)
     rows = _rows(plan, sources, plan.n_entries)
-    return pivots, scales, Triangle(plan.entries, coefficients, rows)
+    return pivots, scales, Triangle(plan.entries, coefficients, *rows)
 
 
 def _rows(plan: Plan, eliminated: Array, count: Array) -> Rows:
@@ -62,7 +67,7 @@ def sweep_forward(triangle: Triangle, rhs: Array) -> Array:
 
     def multiply(x: Array) -> Array:
         sources, targets = triangle.pairs.T
-        targets = jnp.where(jnp.arange(len(targets)) < triangle.rows.total, targets, NOWHERE)
+        targets = jnp.where(jnp.arange(len(targets)) < triangle.n_pairs, targets, NOWHERE)
         return x.at[targets].add((take(x, sources).T * triangle.coefficients).T, mode="drop")
 
     def solve(_: object, b: Array) -> Array:
@@ -111,8 +116,8 @@ def _eliminate_jvp(
     first, second, pivots = take(slots, sources, 1).T
     first, second = first / pivots, second / pivots
     linearised = Triangle(
-        pairs=jnp.column_stack([sources.ravel(), targets.repeat(3)]),
-        coefficients=jnp.column_stack([second, first, -first * second]).ravel(),
-        rows=_rows(plan, sources[:, 2].repeat(3), 3 * plan.n_updates),
+        jnp.column_stack([sources.ravel(), targets.repeat(3)]),
+        jnp.column_stack([second, first, -first * second]).ravel(),
+        *_rows(plan, sources[:, 2].repeat(3), 3 * plan.n_updates),
     )
     return slots, sweep_forward(linearised, tangents[1])

@@ -41,14 +41,14 @@ def _write(array: Array, index: Array, value: Array) -> Array:
 class Rows(NamedTuple):
     """The rows of a table that are in use. They come first, and run from the top level down."""
 
-    total: Array
     by_level: Array  # How many of them each level has, from level 0 up.
+    total: Array
 
     @classmethod
     def of(cls, levels: Array, count: Array, n_levels: int) -> Self:
         """From the level of each row."""
         used = (jnp.arange(len(levels)) < count).astype(count.dtype)
-        return cls(count, jnp.zeros(n_levels, count.dtype).at[levels].add(used, mode="drop"))
+        return cls(jnp.zeros(n_levels, count.dtype).at[levels].add(used, mode="drop"), count)
 
 
 def run(update: Update, values: Array, tables: Any, rows: Rows, reverse: bool = False) -> Array:
