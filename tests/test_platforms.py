@@ -14,8 +14,8 @@ from jax.test_util import check_grads
 from oracles import dense_weights, random_matrix, random_sparse, random_tree, relative_error
 
 import hmvp_jax as hmvp
-from hmvp_jax import deferred, linalg
-from hmvp_jax.portfolio.spreading import map_on_cores
+from hmvp_jax.backend import deferred, linalg
+from hmvp_jax.backend.spreading import map_on_cores
 
 
 def estimated():

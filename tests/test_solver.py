@@ -180,7 +180,7 @@ def test_weights_ignore_scale_and_follow_a_permutation(seed, order, exponent, lo
 @pytest.mark.slowest
 def test_many_sizes_do_not_exhaust_the_memory_mappings(tmp_path):
     code = f"""
-import pathlib, numpy as np, hmvp_jax as hmvp, hmvp_jax.compat as guard
+import pathlib, numpy as np, hmvp_jax as hmvp, hmvp_jax.backend.compat as guard
 def mappings(size):
     assert np.allclose(hmvp.min_variance(np.eye(size)).weights, 1 / size)
     return guard._MAPPINGS.read_text().count("\\n")

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax import linalg
-from hmvp_jax.arrays import dot, inner, take
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend import linalg
+from hmvp_jax.backend.arrays import dot, inner, take
+from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.backend.platforms import by_platform
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.hierarchical import Hierarchical
@@ -23,7 +24,6 @@ from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.graphs.hierarchy import interior_nodes
 from hmvp_jax.graphs.placement import occupants
 from hmvp_jax.graphs.plan import Plan
-from hmvp_jax.platforms import by_platform
 from hmvp_jax.schur import sliced
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax import linalg
-from hmvp_jax.arrays import dot
+from hmvp_jax.backend import linalg
+from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance.interface import Covariance, Factorisation, Masked
 
 # Files often keep six digits, which can put a correlation off by this much.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import scale_rows
+from hmvp_jax.backend.arrays import scale_rows
 from hmvp_jax.covariance.interface import Covariance, Factorisation, stiffened
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import take
+from hmvp_jax.backend.arrays import take
 from hmvp_jax.covariance.interface import Covariance
 
 # A bound on the spectral radius of the edges' correlations. Below 1, they are positive definite.

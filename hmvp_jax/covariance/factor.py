@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax import linalg
-from hmvp_jax.arrays import dot, inner, worth_keeping
+from hmvp_jax.backend import linalg
+from hmvp_jax.backend.arrays import dot, inner, worth_keeping
 from hmvp_jax.covariance.dense import FILE_ROUNDING, Cholesky, asymmetric
 from hmvp_jax.covariance.interface import Covariance, Factorisation
 

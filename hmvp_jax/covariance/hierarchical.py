@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import by_column, scale_rows
+from hmvp_jax.backend.arrays import by_column, scale_rows
 from hmvp_jax.covariance.edges import OnEdges
 from hmvp_jax.covariance.interface import Factorisation, Masked
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import by_column
-from hmvp_jax.compat import make_room_to_compile
+from hmvp_jax.backend.arrays import by_column
+from hmvp_jax.backend.compat import make_room_to_compile
+from hmvp_jax.backend.platforms import repeat_while
 from hmvp_jax.covariance.interface import Covariance, Factorisation
-from hmvp_jax.platforms import repeat_while
 from hmvp_jax.schur.lanes import in_lanes
 
 

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.arrays import take
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.arrays import take
+from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.backend.deferred import deferred
+from hmvp_jax.backend.platforms import by_platform
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.interface import Factorisation, stiffened
 from hmvp_jax.covariance.sparse import IndexedFactorisation, Sparse
-from hmvp_jax.deferred import deferred
 from hmvp_jax.graphs.hierarchy import Hierarchy
 from hmvp_jax.graphs.placement import edge_pairs, occupants, plan_placement
 from hmvp_jax.graphs.plan import NOWHERE
-from hmvp_jax.platforms import by_platform
 
 
 @jax.tree_util.register_dataclass

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
-from hmvp_jax.arrays import scale_rows, take
+from hmvp_jax.backend.arrays import scale_rows, take
 from hmvp_jax.covariance.dense import Cholesky
 from hmvp_jax.covariance.edges import OnEdges
 from hmvp_jax.covariance.interface import Factorisation, stiffened

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from hmvp_jax.arrays import is_float
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.arrays import is_float
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.door.batches import as_batch, in_order
 from hmvp_jax.door.covariances import as_covariance, excluded_from
 from hmvp_jax.door.labelled import Labelled

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.placed import Placed, place
 from hmvp_jax.door.checks import check_shape, warn

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import is_float
+from hmvp_jax.backend.arrays import is_float
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.placed import Placed
 from hmvp_jax.door.checks import check_shape

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hmvp_jax.compat import at_once
+from hmvp_jax.backend.compat import at_once
 from hmvp_jax.covariance.dense import FILE_ROUNDING, Dense
 from hmvp_jax.covariance.edges import OnEdges
 from hmvp_jax.covariance.factor import FactorModel, is_semidefinite, standardise

@@ -5,8 +5,8 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from hmvp_jax.arrays import Floats
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.arrays import Floats
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.door.covariances import published
 from hmvp_jax.door.estimators import as_returns, as_shrinkage, check_family, screen

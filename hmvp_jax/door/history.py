@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.door.checks import check_shape
 from hmvp_jax.door.labels import check_unique, is_default
 from hmvp_jax.door.tables import (

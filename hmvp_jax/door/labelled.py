@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import by_column, void_unless
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.arrays import by_column, void_unless
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance import by_level
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.diagonal import Diagonal

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.door.labels import Axes, Names, meaningful
 from hmvp_jax.door.linear import LinearConstraints
 from hmvp_jax.door.tables import Table, single_column

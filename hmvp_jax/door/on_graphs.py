@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.arrays import void_unless
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.arrays import void_unless
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance import by_level
 from hmvp_jax.covariance.dense import asymmetric
 from hmvp_jax.covariance.edges import from_parameters

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from hmvp_jax.compat import at_once, is_concrete
+from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.covariance.dense import FILE_ROUNDING
 from hmvp_jax.door.checks import check_shape, whole_number
 from hmvp_jax.door.tables import as_table

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.door.batches import as_batch, is_single
 from hmvp_jax.door.checks import warn

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 import jax
 import numpy as np
 
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.door import display
 from hmvp_jax.door.labels import NO_NAMES, Names
 from hmvp_jax.errors import InputError, Labels, listing

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hmvp_jax.arrays import Floats
+from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, neighbour_table
 from hmvp_jax.graphs.placement import occupants
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hmvp_jax.arrays import Floats
+from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.estimation.fitting import Correlations, dense, recognise
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, level_nodes
 

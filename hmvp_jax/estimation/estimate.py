@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import take
-from hmvp_jax.compat import is_concrete
+from hmvp_jax.backend.arrays import take
+from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance.edges import definite_covariances
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.placed import place

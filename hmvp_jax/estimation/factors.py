@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax import linalg
-from hmvp_jax.arrays import dot
-from hmvp_jax.compat import make_room_to_compile
+from hmvp_jax.backend import linalg
+from hmvp_jax.backend.arrays import dot
+from hmvp_jax.backend.compat import make_room_to_compile
 from hmvp_jax.estimation.screening import flaws
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
 from hmvp_jax.estimation.spectrum import principal_components

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hmvp_jax.arrays import Floats
+from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.estimation.annealing import BLOCK, Partners, anneal, strongest_partners
 from hmvp_jax.graphs.catalogue import FAMILIES
 from hmvp_jax.graphs.family import Family

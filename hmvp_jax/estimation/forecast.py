@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from hmvp_jax.arrays import Floats, dot
+from hmvp_jax.backend.arrays import Floats, dot
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import InputError
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from hmvp_jax.arrays import Floats
+from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.placed import Placed, place
 from hmvp_jax.estimation.estimate import assemble

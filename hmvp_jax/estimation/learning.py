@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from hmvp_jax.arrays import dot
+from hmvp_jax.backend.arrays import dot
+from hmvp_jax.backend.spreading import map_on_mesh
 from hmvp_jax.errors import InputError, NotConvergedError
 from hmvp_jax.estimation.episodes import Episodes, place_episodes, split_in_time
 from hmvp_jax.estimation.estimate import Settings, estimate
@@ -21,7 +22,6 @@ from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, smallest_hierarchy
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solve import solve_portfolio
-from hmvp_jax.portfolio.spreading import map_on_mesh
 
 # How far each setting moves for a unit step, so that one learning rate suits them all.
 STEP_SIZES = Shrinkage(1.0, 0.5, 0.5, 1.0, 1.0, 0.5, 2.0, 4.0, 0.5)

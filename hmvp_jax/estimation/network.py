@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.arrays import dot
+from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance.edges import definite_covariances
 from hmvp_jax.estimation.factors import with_placeholders
 from hmvp_jax.estimation.statistics import Statistics

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.arrays import Floats
-from hmvp_jax.compat import at_once, known_value
+from hmvp_jax.backend.arrays import Floats
+from hmvp_jax.backend.compat import at_once, known_value
 from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.annealing import adapt, anneal, strongest_partners
 from hmvp_jax.estimation.factors import FactorFit, factor_capacity, fit_factors

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax import linalg
-from hmvp_jax.arrays import dot
+from hmvp_jax.backend import linalg
+from hmvp_jax.backend.arrays import dot
 
 
 def principal_components(series: Array, count: int) -> tuple[Array, Array]:

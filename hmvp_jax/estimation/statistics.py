@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot, take
-from hmvp_jax.compat import make_room_to_compile
+from hmvp_jax.backend.arrays import dot, take
+from hmvp_jax.backend.compat import make_room_to_compile
 from hmvp_jax.estimation.factors import or_one, period_weights, presence_of, regress, standardise
 from hmvp_jax.estimation.screening import flaws
 from hmvp_jax.estimation.shrinkage import Shrinkage

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hmvp_jax.arrays import Floats
+from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.door.labels import Names
 from hmvp_jax.door.problems import Problem

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
-from hmvp_jax.arrays import Floats
+from hmvp_jax.backend.arrays import Floats
 
 
 def centred(returns: Floats) -> Floats:

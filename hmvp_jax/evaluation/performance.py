@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.arrays import Floats
+from hmvp_jax.backend.arrays import Floats
 
 
 class Holding(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hmvp_jax.arrays import Floats
+from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.estimation.estimate import Settings, estimate

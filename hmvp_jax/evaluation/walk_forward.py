@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.arrays import Floats
+from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.door.checks import positive_number, warn
 from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.estimators import as_schedule, as_shrinkage, check_family

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot
-from hmvp_jax.compat import while_loop
+from hmvp_jax.backend.arrays import dot
+from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio.newton import newton_step
 from hmvp_jax.portfolio.program import Program
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.compat import varying_like
+from hmvp_jax.backend.compat import varying_like
 from hmvp_jax.portfolio.active_set import Guess, at_kink, signs_beside
 from hmvp_jax.portfolio.program import Program
 

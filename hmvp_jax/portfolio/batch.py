@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
-from hmvp_jax.arrays import KEPT
-from hmvp_jax.compat import is_linear_solve, row_major
+from hmvp_jax.backend.arrays import KEPT
+from hmvp_jax.backend.compat import is_linear_solve, row_major
+from hmvp_jax.backend.platforms import by_platform, runs_on_cpu
+from hmvp_jax.backend.spreading import count_cores, map_on_cores, map_on_mesh, mesh_for
+from hmvp_jax.backend.tiling import batch_size, map_in_tiles, map_span, run_in_tiles
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.placed import Placed
 from hmvp_jax.covariance.sparse import Sparse
-from hmvp_jax.platforms import by_platform, runs_on_cpu
 from hmvp_jax.portfolio.mandate import RANKS, Mandate
 from hmvp_jax.portfolio.result import Solution
 from hmvp_jax.portfolio.solve import solve_portfolio
-from hmvp_jax.portfolio.spreading import count_cores, map_on_cores, map_on_mesh, mesh_for
-from hmvp_jax.tiling import batch_size, map_in_tiles, map_span, run_in_tiles
 
 # Input bytes per tile. On a CPU a tile's arrays should stay in cache; an accelerator wants width.
 CPU_TILE_BYTES = 2**20

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot
+from hmvp_jax.backend.arrays import dot
 from hmvp_jax.portfolio.newton import newton_step
 from hmvp_jax.portfolio.program import Program
 

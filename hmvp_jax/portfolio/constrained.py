@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from hmvp_jax.arrays import dot, worth_keeping
+from hmvp_jax.backend.arrays import dot, worth_keeping
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import definiteness
 from hmvp_jax.portfolio.feasibility import plainly_infeasible, well_posed

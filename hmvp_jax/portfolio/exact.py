@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot, take, worth_keeping
-from hmvp_jax.compat import while_loop
+from hmvp_jax.backend.arrays import dot, take, worth_keeping
+from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio import active_set, interior_point
 from hmvp_jax.portfolio.active_set import Guess
 from hmvp_jax.portfolio.basis import Basis, choose_basis

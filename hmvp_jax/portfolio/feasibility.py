@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot
+from hmvp_jax.backend.arrays import dot
 from hmvp_jax.portfolio.program import Program
 
 

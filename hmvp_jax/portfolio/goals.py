@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot, worth_keeping
-from hmvp_jax.compat import while_loop
+from hmvp_jax.backend.arrays import dot, worth_keeping
+from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.program import Program, standard_form
 from hmvp_jax.portfolio.result import Status, first_of

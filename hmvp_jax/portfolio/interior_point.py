@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.compat import while_loop
+from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio.boxed import Boxed, inward
 from hmvp_jax.portfolio.feasibility import proves_infeasible
 from hmvp_jax.portfolio.program import Program

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from hmvp_jax import linalg
-from hmvp_jax.arrays import dot, inner
-from hmvp_jax.platforms import repeat_while
+from hmvp_jax.backend import linalg
+from hmvp_jax.backend.arrays import dot, inner
+from hmvp_jax.backend.platforms import repeat_while
 from hmvp_jax.portfolio.program import Program
 
 Point = TypeVar("Point")

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot, is_float, worth_keeping
+from hmvp_jax.backend.arrays import dot, is_float, worth_keeping
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.portfolio.mandate import Mandate
 

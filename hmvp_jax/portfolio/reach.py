@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot
+from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance.diagonal import Diagonal
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.portfolio.mandate import GOALS, Mandate

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.arrays import worth_keeping
-from hmvp_jax.compat import while_loop
+from hmvp_jax.backend.arrays import worth_keeping
+from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio import active_set, exact, smoothed
 from hmvp_jax.portfolio.program import Optimum, Program
 from hmvp_jax.portfolio.result import Status

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot
+from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance import entries
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance

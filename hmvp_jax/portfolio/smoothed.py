@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import dot
+from hmvp_jax.backend.arrays import dot
 from hmvp_jax.portfolio import interior_point
 from hmvp_jax.portfolio.boxed import Boxed, inward
 from hmvp_jax.portfolio.interior_point import Iterate, least_gap

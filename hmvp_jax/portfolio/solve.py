@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from hmvp_jax.compat import make_room_to_compile, varying_like
+from hmvp_jax.backend.compat import make_room_to_compile, varying_like
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.portfolio.constrained import solve_constrained

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.arrays import take
+from hmvp_jax.backend.arrays import take
 from hmvp_jax.graphs.plan import NOWHERE, Plan
 from hmvp_jax.schur import schedule
 from hmvp_jax.schur.schedule import Rows, read

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.compat import NATIVE_ROW_BYTES, varying_like, while_loop
-from hmvp_jax.deferred import deferred
+from hmvp_jax.backend.compat import NATIVE_ROW_BYTES, varying_like, while_loop
+from hmvp_jax.backend.deferred import deferred
+from hmvp_jax.backend.platforms import by_platform
 from hmvp_jax.graphs.plan import NOWHERE
-from hmvp_jax.platforms import by_platform
 
 # From the values, the tables and one or several rows: the targets and the amounts.
 Update = Callable[[Array, Any, Array], tuple[Array, Array]]

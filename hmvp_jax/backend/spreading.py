@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from hmvp_jax.compat import current_settings, is_concrete
-from hmvp_jax.tiling import batch_size
+from hmvp_jax.backend.compat import current_settings, is_concrete
+from hmvp_jax.backend.tiling import batch_size
 
 
 def mesh_for(batch: Any, mesh: Mesh | None) -> Mesh | AbstractMesh | None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.compat import varying_like
+from hmvp_jax.backend.compat import varying_like
 
 Function = Callable[[Any], Any]
 

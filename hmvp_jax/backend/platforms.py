@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.compat import is_concrete, is_tracing, while_loop
+from hmvp_jax.backend.compat import is_concrete, is_tracing, while_loop
 
 Result = TypeVar("Result")
 State = TypeVar("State")

@@ -14,8 +14,8 @@ from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
-from hmvp_jax.compat import LAPACK_INLINE_OPERATIONS
-from hmvp_jax.tiling import map_in_tiles
+from hmvp_jax.backend.compat import LAPACK_INLINE_OPERATIONS
+from hmvp_jax.backend.tiling import map_in_tiles
 
 Result = TypeVar("Result")
 OnArrays = Callable[..., list[Array]]

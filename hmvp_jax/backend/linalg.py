@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
-from hmvp_jax.arrays import dot
-from hmvp_jax.compat import LAPACK_INLINE_OPERATIONS
-from hmvp_jax.deferred import call_lapack
+from hmvp_jax.backend.arrays import dot
+from hmvp_jax.backend.compat import LAPACK_INLINE_OPERATIONS
+from hmvp_jax.backend.deferred import call_lapack
 
 
 @jax.jit

@@ -1,0 +1,1 @@
+"""How work reaches JAX and the devices. Nothing here knows about portfolios."""
