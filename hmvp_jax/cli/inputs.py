@@ -9,12 +9,12 @@ import typer
 
 from hmvp_jax.cli.options import Modelling, Reading
 from hmvp_jax.cli.terminal import Terminal
+from hmvp_jax.conventions.detection import FREQUENCIES, describe_frequency
 from hmvp_jax.data.model_file import Model, read_model
 from hmvp_jax.data.one_table import Choices, Quote
 from hmvp_jax.data.returns import read_history_files
 from hmvp_jax.data.selection import Selection, as_selection
 from hmvp_jax.data.sources import input_files
-from hmvp_jax.door.meaning import FREQUENCIES, describe_frequency
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.network import pretrained
 from hmvp_jax.estimation.shrinkage import Shrinkage

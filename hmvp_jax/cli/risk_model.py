@@ -16,12 +16,12 @@ from hmvp_jax.cli.inputs import (
 )
 from hmvp_jax.cli.options import Modelling, Reading, Vendor
 from hmvp_jax.cli.terminal import Terminal
+from hmvp_jax.conventions.dates import format_period
 from hmvp_jax.data.matrices import CovarianceGiven, read_covariance
 from hmvp_jax.data.one_table import Quote
 from hmvp_jax.data.risk_models import read_factor_model
 from hmvp_jax.data.sources import Source, read_sources
 from hmvp_jax.door.covariances import FactorCovariance, as_covariance, published
-from hmvp_jax.door.dates import format_period
 from hmvp_jax.door.estimators import estimate_and_place
 from hmvp_jax.door.labelled import Labelled
 from hmvp_jax.door.optimisers import min_variance

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hmvp_jax.cli.terminal import Rows, Terminal
+from hmvp_jax.conventions.dates import format_period
+from hmvp_jax.conventions.vocabulary import means
 from hmvp_jax.data.one_table import Quote
 from hmvp_jax.data.output import to_csv
-from hmvp_jax.door.dates import format_period
-from hmvp_jax.door.vocabulary import means
 from hmvp_jax.errors import listing
 
 _STYLES = {"previous": ".2%", "weight": ".2%", "trade": "+.2%"}

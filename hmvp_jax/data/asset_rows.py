@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmvp_jax.conventions.vocabulary import means
 from hmvp_jax.data.grids import Cells
 from hmvp_jax.data.numbers import is_missing, is_number
 from hmvp_jax.data.output import unescape
-from hmvp_jax.door.vocabulary import means
 from hmvp_jax.errors import InputError
 
 SEARCHED_LINES = 16

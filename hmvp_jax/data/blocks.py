@@ -4,12 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from hmvp_jax.conventions.dates import are_dates
+from hmvp_jax.conventions.vocabulary import FIELDS, means
 from hmvp_jax.data.grids import TEXT, Cells, Grid
 from hmvp_jax.data.headings import are_fields, pick_field
 from hmvp_jax.data.numbers import Flags, is_missing, is_number
-from hmvp_jax.door.dates import are_dates
 from hmvp_jax.door.labels import check_unique
-from hmvp_jax.door.vocabulary import FIELDS, means
 from hmvp_jax.errors import InputError
 
 SAMPLE_ROWS = 40

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.checks import warn
+from hmvp_jax.conventions.vocabulary import means
 from hmvp_jax.data.asset_rows import AssetRows, rows_by_asset
 from hmvp_jax.data.grids import Grid, read_grids
 from hmvp_jax.data.numbers import is_number, parse_numbers
 from hmvp_jax.data.sources import naming, read_sources
-from hmvp_jax.door.checks import warn
 from hmvp_jax.door.labels import check_unique, positions
-from hmvp_jax.door.vocabulary import means
 from hmvp_jax.errors import InputError, listing
 
 

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from hmvp_jax.door.vocabulary import WORDS, means
+from hmvp_jax.conventions.vocabulary import WORDS, means
 from hmvp_jax.errors import InputError
 
 _STRAY_BYTE = "[\udc80-\udcff]"

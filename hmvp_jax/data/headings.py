@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.conventions.vocabulary import FIELDS, PRICE_FIELDS, is_jargon, means
 from hmvp_jax.data.tables import Table
-from hmvp_jax.door.vocabulary import FIELDS, PRICE_FIELDS, is_jargon, means
 from hmvp_jax.errors import InputError, listing
 
 MOST_ROWS = 8

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.conventions.dates import are_dates
+from hmvp_jax.conventions.vocabulary import PRICE_FIELDS, is_jargon, means
 from hmvp_jax.data.grids import TEXT, Cells
 from hmvp_jax.data.headings import (
     are_fields,
@@ -17,8 +19,6 @@ from hmvp_jax.data.headings import (
 )
 from hmvp_jax.data.numbers import is_missing, is_number
 from hmvp_jax.data.tables import Table
-from hmvp_jax.door.dates import are_dates
-from hmvp_jax.door.vocabulary import PRICE_FIELDS, is_jargon, means
 from hmvp_jax.errors import InputError, listing
 
 SAMPLE_ROWS = 200

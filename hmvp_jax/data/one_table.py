@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.conventions.dates import format_period, parse_dates, sorted_once, with_clock
+from hmvp_jax.conventions.vocabulary import means
 from hmvp_jax.data.grids import Cells, Grid
 from hmvp_jax.data.layouts import Layout, find_layout
 from hmvp_jax.data.numbers import Numbers, is_missing, is_number, parse_numbers
 from hmvp_jax.data.selection import Selection
 from hmvp_jax.data.tables import Table, without_failed_series
 from hmvp_jax.data.values import adjustments, without_codes
-from hmvp_jax.door.dates import format_period, parse_dates, sorted_once, with_clock
 from hmvp_jax.door.labels import check_unique
-from hmvp_jax.door.vocabulary import means
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, MAX_TABLE_CELLS, check_limit
 

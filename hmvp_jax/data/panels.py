@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.conventions.dates import parse_dates
+from hmvp_jax.conventions.vocabulary import FIELDS, PRICE_FIELDS, means
 from hmvp_jax.data.blocks import restacked
 from hmvp_jax.data.clean import read_clean
 from hmvp_jax.data.grids import Grid, pick_sheets, read_grids
@@ -19,8 +21,6 @@ from hmvp_jax.data.one_table import (
 from hmvp_jax.data.selection import Selection
 from hmvp_jax.data.sources import Paths, Source, naming, read_sources
 from hmvp_jax.data.tables import Table, find_tables
-from hmvp_jax.door.dates import parse_dates
-from hmvp_jax.door.vocabulary import FIELDS, PRICE_FIELDS, means
 from hmvp_jax.errors import InputError, listing
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.door.dates import is_date, parse_dates
+from hmvp_jax.conventions.dates import is_date, parse_dates
 from hmvp_jax.errors import InputError
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.door.checks import whole_number
+from hmvp_jax.checks import whole_number
 
 SECTORS = ("Tech", "Bank", "Energy", "Health", "Retail", "Utility")
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hmvp_jax.conventions.dates import are_dates, is_date, parse_dates, with_separators
+from hmvp_jax.conventions.vocabulary import FAILED_SERIES, means
 from hmvp_jax.data.formulas import UNCALCULATED, advice
 from hmvp_jax.data.grids import Cells, Grid
 from hmvp_jax.data.numbers import is_missing, is_number
-from hmvp_jax.door.dates import are_dates, is_date, parse_dates, with_separators
-from hmvp_jax.door.vocabulary import FAILED_SERIES, means
 from hmvp_jax.errors import InputError
 
 SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 16

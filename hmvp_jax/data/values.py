@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.conventions.vocabulary import CODES_FOR_MISSING, means
 from hmvp_jax.data.grids import Cells
-from hmvp_jax.door.vocabulary import CODES_FOR_MISSING, means
 
 
 def without_codes(cells: Cells, field: str | None) -> Cells:

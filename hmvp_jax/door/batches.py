@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.checks import check_shape, warn
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.placed import Placed, place
-from hmvp_jax.door.checks import check_shape, warn
 from hmvp_jax.door.covariances import FactorCovariance, as_covariance, published, renamed
 from hmvp_jax.door.labelled import DenseCovariance, DiagonalCovariance, Labelled
 from hmvp_jax.door.labels import Axes, Names, is_default

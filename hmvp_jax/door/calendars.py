@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from hmvp_jax.door.dates import is_date, parse_dates
-from hmvp_jax.door.meaning import infer_periods_per_year
+from hmvp_jax.conventions.dates import is_date, parse_dates
+from hmvp_jax.conventions.detection import infer_periods_per_year
+from hmvp_jax.conventions.vocabulary import means
 from hmvp_jax.door.tables import column_as_index, worded_columns
-from hmvp_jax.door.vocabulary import means
 from hmvp_jax.errors import InputError, listing
 
 _CONVERT = "Convert them with `pandas.to_datetime` and their format."

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend.arrays import is_float
+from hmvp_jax.checks import check_shape
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.placed import Placed
-from hmvp_jax.door.checks import check_shape
 from hmvp_jax.door.explanations import check_entries
 from hmvp_jax.door.labelled import (
     DenseCovariance,

@@ -4,8 +4,8 @@ import numpy as np
 from jax import Array
 
 from hmvp_jax.backend.compat import at_once, is_concrete
+from hmvp_jax.checks import warn
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.door.checks import warn
 from hmvp_jax.door.explanations import not_positive_definite
 from hmvp_jax.door.infeasible import why_infeasible
 from hmvp_jax.door.labels import Names

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from hmvp_jax.backend.compat import at_once, is_concrete
-from hmvp_jax.door.checks import check_kind, check_shape, warn, whole_number
+from hmvp_jax.checks import check_kind, check_shape, warn, whole_number
 from hmvp_jax.door.covariances import FactorCovariance, published
 from hmvp_jax.door.history import History, as_history
 from hmvp_jax.door.labels import Axes, Names, check_unique

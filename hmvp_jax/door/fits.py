@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hmvp_jax.backend.compat import at_once, is_concrete
-from hmvp_jax.door.checks import check_kind, check_shape, whole_number
+from hmvp_jax.checks import check_kind, check_shape, whole_number
 from hmvp_jax.door.estimators import check_family, labelled_fit
 from hmvp_jax.door.explanations import check_entries
 from hmvp_jax.door.labelled import Labelled

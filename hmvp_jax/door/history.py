@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hmvp_jax.backend.compat import is_concrete
-from hmvp_jax.door.checks import check_shape
+from hmvp_jax.checks import check_shape
 from hmvp_jax.door.labels import check_unique, is_default
 from hmvp_jax.door.tables import (
     as_pandas,
@@ -56,8 +56,8 @@ def as_history(returns: Any, name: str = "returns") -> History:
 def _from_table(name: str, frame: Any) -> History:
     import pandas as pd  # These load only for tables.
 
+    from hmvp_jax.conventions.dates import sorted_once
     from hmvp_jax.door.calendars import calendar_of, with_dates_as_index
-    from hmvp_jax.door.dates import sorted_once
 
     _check_not_square(name, frame)
     frame = with_dates_as_index(name, frame)

@@ -9,6 +9,7 @@ from jax import Array
 
 from hmvp_jax.backend.arrays import by_column, void_unless
 from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.checks import check_shape
 from hmvp_jax.covariance import by_level
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.diagonal import Diagonal
@@ -16,7 +17,6 @@ from hmvp_jax.covariance.entries import assemble
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import Inverse, invert
 from hmvp_jax.covariance.placed import Placed
-from hmvp_jax.door.checks import check_shape
 from hmvp_jax.door.explanations import not_positive_definite
 from hmvp_jax.door.labels import NO_NAMES, Axes, Names
 from hmvp_jax.errors import InputError, Labels

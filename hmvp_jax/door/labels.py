@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmvp_jax.door.checks import warn
+from hmvp_jax.checks import warn
 from hmvp_jax.door.tables import Table, as_table, is_plain
 from hmvp_jax.errors import InputError, Labels, listing
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hmvp_jax.door.checks import check_shape
+from hmvp_jax.checks import check_shape
 from hmvp_jax.door.labels import Axes, check_unique, meaningful
 from hmvp_jax.door.tables import Table, float_dtype
 from hmvp_jax.errors import InputError, Labels

@@ -9,12 +9,12 @@ from jax import Array
 
 from hmvp_jax.backend.arrays import void_unless
 from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.checks import check_kind, check_shape
 from hmvp_jax.covariance import by_level
 from hmvp_jax.covariance.dense import asymmetric
 from hmvp_jax.covariance.edges import from_parameters
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.sparse import Sparse
-from hmvp_jax.door.checks import check_kind, check_shape
 from hmvp_jax.door.explanations import check_entries
 from hmvp_jax.door.labelled import Labelled, pytree_without_names
 from hmvp_jax.door.labels import Names, check_unique

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, Mesh
 
-from hmvp_jax.door.checks import check_kind, check_shape, whole_number
+from hmvp_jax.checks import check_kind, check_shape, whole_number
 from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.labels import meaningful
 from hmvp_jax.door.mandates import Constraints

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from hmvp_jax.backend.compat import at_once, is_concrete
+from hmvp_jax.checks import check_shape, whole_number
 from hmvp_jax.covariance.dense import FILE_ROUNDING
-from hmvp_jax.door.checks import check_shape, whole_number
 from hmvp_jax.door.tables import as_table
 from hmvp_jax.errors import InputError
 from hmvp_jax.graphs.hierarchy import Indices

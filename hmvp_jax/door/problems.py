@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.checks import warn
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.door.batches import as_batch, is_single
-from hmvp_jax.door.checks import warn
 from hmvp_jax.door.covariances import as_covariance, excluded_from, renamed
 from hmvp_jax.door.diagnosis import raise_for_status
 from hmvp_jax.door.infeasible import left_out

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmvp_jax.door.vocabulary import means
+from hmvp_jax.conventions.vocabulary import means
 from hmvp_jax.errors import InputError, Labels
 
 _PLAIN = (jax.Array, np.ndarray, np.generic, Number)

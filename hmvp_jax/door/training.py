@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from hmvp_jax.door.checks import check_kind, positive_number, warn, whole_number
+from hmvp_jax.checks import check_kind, positive_number, warn, whole_number
 from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.estimators import as_returns, as_schedule, as_shrinkage
 from hmvp_jax.door.labels import Names

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from hmvp_jax.backend.compat import at_once, is_concrete
+from hmvp_jax.checks import warn
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.door.checks import warn
 from hmvp_jax.errors import Labels, name_assets
 from hmvp_jax.portfolio.mandate import Mandate
 

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
-from hmvp_jax.door.checks import positive_number
+from hmvp_jax.checks import positive_number
 from hmvp_jax.estimation.learning import TrainingStep
 from hmvp_jax.evaluation.walk_forward import Backtest
 from hmvp_jax.portfolio.decomposition import Shares

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.door.vocabulary import month_number, plain
+from hmvp_jax.conventions.vocabulary import month_number, plain
 from hmvp_jax.errors import InputError
 
 _TIME = re.compile(

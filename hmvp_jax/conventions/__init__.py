@@ -1,0 +1,1 @@
+"""What text and numbers mean: headings, dates, prices or returns, and their units. No JAX."""
