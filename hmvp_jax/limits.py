@@ -2,6 +2,7 @@
 
 from hmvp_jax.errors import InputError
 
+MIN_PERIODS = 3
 MAX_NODES = 25_000_000
 MAX_CLUSTER_NODES = 64
 MAX_DENSE_ASSETS = 20_000

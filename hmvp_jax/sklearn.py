@@ -6,17 +6,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.door.calendars import with_dates_as_index
 from hmvp_jax.door.covariances import renamed
 from hmvp_jax.door.estimators import estimate_covariance
-from hmvp_jax.door.history import as_history
-from hmvp_jax.door.labels import Axes, meaningful
 from hmvp_jax.door.mandates import Constraints
 from hmvp_jax.door.optimisers import min_variance
-from hmvp_jax.door.tables import Table, as_pandas, numbers_of
 from hmvp_jax.estimation.estimate import Settings
-from hmvp_jax.estimation.screening import MIN_PERIODS
+from hmvp_jax.frames.axes import Axes, meaningful
+from hmvp_jax.frames.calendars import with_dates_as_index
+from hmvp_jax.frames.convert import Table, as_pandas, numbers_of
+from hmvp_jax.frames.history import as_history
 from hmvp_jax.graphs.family import Family
+from hmvp_jax.limits import MIN_PERIODS
 
 try:
     from sklearn.base import BaseEstimator

@@ -9,8 +9,8 @@ from hmvp_jax.conventions.vocabulary import FIELDS, means
 from hmvp_jax.data.grids import TEXT, Cells, Grid
 from hmvp_jax.data.headings import are_fields, pick_field
 from hmvp_jax.data.numbers import Flags, is_missing, is_number
-from hmvp_jax.door.labels import check_unique
 from hmvp_jax.errors import InputError
+from hmvp_jax.frames.axes import check_unique
 
 SAMPLE_ROWS = 40
 

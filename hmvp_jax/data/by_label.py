@@ -11,8 +11,8 @@ from hmvp_jax.data.asset_rows import AssetRows, rows_by_asset
 from hmvp_jax.data.grids import Grid, read_grids
 from hmvp_jax.data.numbers import is_number, parse_numbers
 from hmvp_jax.data.sources import naming, read_sources
-from hmvp_jax.door.labels import check_unique, positions
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.frames.axes import check_unique, positions
 
 
 def read_numbers(

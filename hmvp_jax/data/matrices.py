@@ -12,8 +12,8 @@ from hmvp_jax.conventions.vocabulary import means
 from hmvp_jax.data.grids import TEXT, Cells, Grid, pick_sheets, read_grids
 from hmvp_jax.data.numbers import is_number, parse_numbers
 from hmvp_jax.data.sources import Source, naming
-from hmvp_jax.door.labels import check_unique, positions
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.frames.axes import check_unique, positions
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 
 SEARCHED_ROWS = 30  # Titles and notes above the headings.

@@ -13,8 +13,8 @@ from hmvp_jax.data.numbers import Numbers, is_missing, is_number, parse_numbers
 from hmvp_jax.data.selection import Selection
 from hmvp_jax.data.tables import Table, without_failed_series
 from hmvp_jax.data.values import adjustments, without_codes
-from hmvp_jax.door.labels import check_unique
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.frames.axes import check_unique
 from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, MAX_TABLE_CELLS, check_limit
 
 

@@ -12,8 +12,8 @@ from hmvp_jax.data.grids import TEXT, Cells, Grid
 from hmvp_jax.data.matrices import SEARCHED_ROWS, matrix_in, mirrored
 from hmvp_jax.data.numbers import is_missing, is_number, parse_numbers
 from hmvp_jax.data.sources import naming
-from hmvp_jax.door.labels import check_unique
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.frames.axes import check_unique
 
 
 def read_factor_model(

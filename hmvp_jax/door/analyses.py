@@ -11,11 +11,11 @@ from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.door.batches import as_batch, in_order
 from hmvp_jax.door.covariances import as_covariance, excluded_from
 from hmvp_jax.door.labelled import Labelled
-from hmvp_jax.door.labels import Axes
 from hmvp_jax.door.mandates import Constraints
 from hmvp_jax.door.problems import Problem, as_problem
 from hmvp_jax.door.results import Decomposition, Portfolio, Sensitivity, StressTest
 from hmvp_jax.errors import InputError
+from hmvp_jax.frames.axes import Axes
 from hmvp_jax.portfolio.batch import solve_batch
 from hmvp_jax.portfolio.decomposition import decompose
 from hmvp_jax.portfolio.sensitivities import first_order, respond, slopes

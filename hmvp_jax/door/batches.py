@@ -14,11 +14,11 @@ from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.placed import Placed, place
 from hmvp_jax.door.covariances import FactorCovariance, as_covariance, published, renamed
 from hmvp_jax.door.labelled import DenseCovariance, DiagonalCovariance, Labelled
-from hmvp_jax.door.labels import Axes, Names, is_default
 from hmvp_jax.door.on_graphs import SparseCovariance
 from hmvp_jax.door.pattern import Pattern
-from hmvp_jax.door.tables import as_table, float_dtype, is_plain, is_sparse
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.frames.axes import Axes, Names, is_default
+from hmvp_jax.frames.convert import as_table, float_dtype, is_plain, is_sparse
 from hmvp_jax.graphs.plan import equalise
 
 

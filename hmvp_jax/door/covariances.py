@@ -20,12 +20,12 @@ from hmvp_jax.door.labelled import (
     PlacedCovariance,
     check_single,
 )
-from hmvp_jax.door.labels import NO_NAMES, Axes, Names, check_unique, meaningful
-from hmvp_jax.door.matrices import as_matrix
 from hmvp_jax.door.on_graphs import SparseCovariance
 from hmvp_jax.door.pattern import Pattern, sparse_entries
-from hmvp_jax.door.tables import Table, as_table, float_dtype, is_sparse
 from hmvp_jax.errors import InputError
+from hmvp_jax.frames.axes import NO_NAMES, Axes, Names, check_unique, meaningful
+from hmvp_jax.frames.convert import Table, as_table, float_dtype, is_sparse
+from hmvp_jax.frames.square import as_matrix
 
 _PARTS = ("loadings", "residual", "factor_covariance", "excluded")
 

@@ -5,8 +5,8 @@ from html import escape
 
 import numpy as np
 
-from hmvp_jax.door.labels import Names
 from hmvp_jax.errors import printable
+from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.result import Solution, Status
 
 SHOWN_POSITIONS = 10

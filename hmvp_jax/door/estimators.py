@@ -8,20 +8,21 @@ import numpy as np
 from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.checks import check_kind, check_shape, warn, whole_number
 from hmvp_jax.door.covariances import FactorCovariance, published
-from hmvp_jax.door.history import History, as_history
-from hmvp_jax.door.labels import Axes, Names, check_unique
 from hmvp_jax.door.results import Placement
-from hmvp_jax.door.tables import Table
 from hmvp_jax.door.units import doubt_about_returns
 from hmvp_jax.errors import InputError, listing, name_assets
 from hmvp_jax.estimation.estimate import Settings, estimate
 from hmvp_jax.estimation.fitting import HierarchyFit
 from hmvp_jax.estimation.network import Network, from_lists, pretrained, to_lists
 from hmvp_jax.estimation.placing import place_residuals
-from hmvp_jax.estimation.screening import MIN_PERIODS, REASONS, exclusions, identical_pairs
+from hmvp_jax.estimation.screening import REASONS, exclusions, identical_pairs
 from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.frames.axes import Axes, Names, check_unique
+from hmvp_jax.frames.convert import Table
+from hmvp_jax.frames.history import History, as_history
 from hmvp_jax.graphs.catalogue import as_family
 from hmvp_jax.graphs.family import Family
+from hmvp_jax.limits import MIN_PERIODS
 
 
 def estimate_covariance(

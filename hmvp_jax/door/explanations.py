@@ -13,9 +13,9 @@ from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import invert, rounding_margin
 from hmvp_jax.covariance.sparse import Sparse
-from hmvp_jax.door.labels import Names
-from hmvp_jax.door.tables import is_sparse
 from hmvp_jax.errors import Labels, NotPositiveDefiniteError, listing, name_assets
+from hmvp_jax.frames.axes import Names
+from hmvp_jax.frames.convert import is_sparse
 from hmvp_jax.graphs.hierarchy import interior_nodes, locate
 from hmvp_jax.schur.indexed import core_block
 

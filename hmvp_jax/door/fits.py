@@ -9,13 +9,13 @@ from hmvp_jax.checks import check_kind, check_shape, whole_number
 from hmvp_jax.door.estimators import check_family, labelled_fit
 from hmvp_jax.door.explanations import check_entries
 from hmvp_jax.door.labelled import Labelled
-from hmvp_jax.door.labels import Names
-from hmvp_jax.door.matrices import as_matrix
 from hmvp_jax.door.results import Placement
-from hmvp_jax.door.tables import is_sparse
 from hmvp_jax.errors import InputError, Labels, NotPositiveDefiniteError, name_assets
 from hmvp_jax.estimation.basket import Basket, best_basket
 from hmvp_jax.estimation.fitting import Correlations, correlations_of, fit_correlations
+from hmvp_jax.frames.axes import Names
+from hmvp_jax.frames.convert import is_sparse
+from hmvp_jax.frames.square import as_matrix
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy
 

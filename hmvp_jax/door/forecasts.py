@@ -10,7 +10,6 @@ from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.door.covariances import published
 from hmvp_jax.door.estimators import as_returns, as_shrinkage, check_family, screen
-from hmvp_jax.door.labels import NO_NAMES, Names
 from hmvp_jax.door.mandates import Constraints, as_mandate
 from hmvp_jax.door.problems import Problem
 from hmvp_jax.door.units import check_caps
@@ -18,6 +17,7 @@ from hmvp_jax.errors import InfeasibleError, InputError
 from hmvp_jax.estimation.estimate import Settings, estimate
 from hmvp_jax.estimation.forecast import validated_variances
 from hmvp_jax.estimation.screening import exclusions
+from hmvp_jax.frames.axes import NO_NAMES, Names
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.portfolio.mandate import Mandate
 

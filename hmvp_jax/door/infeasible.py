@@ -3,8 +3,8 @@
 import numpy as np
 
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.door.labels import Names
 from hmvp_jax.errors import listing, name_assets
+from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.conflict import Conflict, find_conflict
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.program import Program, standard_form

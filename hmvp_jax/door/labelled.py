@@ -18,8 +18,8 @@ from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import Inverse, invert
 from hmvp_jax.covariance.placed import Placed
 from hmvp_jax.door.explanations import not_positive_definite
-from hmvp_jax.door.labels import NO_NAMES, Axes, Names
 from hmvp_jax.errors import InputError, Labels
+from hmvp_jax.frames.axes import NO_NAMES, Axes, Names
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 
 Kind = TypeVar("Kind", bound=type)

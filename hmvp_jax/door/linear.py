@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from hmvp_jax.conventions.vocabulary import means
-from hmvp_jax.door.labels import check_unique, is_default
-from hmvp_jax.door.tables import as_pandas, column_as_index, with_label_column_as_index
 from hmvp_jax.errors import InputError, listing, name_assets
+from hmvp_jax.frames.axes import check_unique, is_default
+from hmvp_jax.frames.convert import as_pandas, column_as_index, with_label_column_as_index
 
 
 @jax.tree_util.register_dataclass

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmvp_jax.backend.compat import is_concrete
-from hmvp_jax.door.labels import Axes, Names, meaningful
 from hmvp_jax.door.linear import LinearConstraints
-from hmvp_jax.door.tables import Table, single_column
 from hmvp_jax.errors import InputError, Labels, listing
+from hmvp_jax.frames.axes import Axes, Names, meaningful
+from hmvp_jax.frames.convert import Table, single_column
 from hmvp_jax.portfolio.mandate import GOALS, RANKS, Mandate
 
 

@@ -17,11 +17,11 @@ from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.door.explanations import check_entries
 from hmvp_jax.door.labelled import Labelled, pytree_without_names
-from hmvp_jax.door.labels import Names, check_unique
-from hmvp_jax.door.matrices import as_matrix
 from hmvp_jax.door.pattern import Pattern, sparse_entries
-from hmvp_jax.door.tables import as_floats, as_table, is_sparse
 from hmvp_jax.errors import InputError, Labels, name_assets
+from hmvp_jax.frames.axes import Names, check_unique
+from hmvp_jax.frames.convert import as_floats, as_table, is_sparse
+from hmvp_jax.frames.square import as_matrix
 from hmvp_jax.graphs.hierarchy import Hierarchy as Hierarchy  # Registered as static by now.
 
 

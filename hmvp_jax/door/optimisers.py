@@ -7,12 +7,12 @@ from jax.sharding import AbstractMesh, Mesh
 
 from hmvp_jax.checks import check_kind, check_shape, whole_number
 from hmvp_jax.door.diagnosis import check_ranges
-from hmvp_jax.door.labels import meaningful
 from hmvp_jax.door.mandates import Constraints
 from hmvp_jax.door.problems import as_problem, as_problems
 from hmvp_jax.door.results import Portfolio
-from hmvp_jax.door.tables import as_table, single_column
 from hmvp_jax.errors import InputError
+from hmvp_jax.frames.axes import meaningful
+from hmvp_jax.frames.convert import as_table, single_column
 from hmvp_jax.portfolio.batch import solve_batch
 from hmvp_jax.portfolio.reach import frontier_targets
 

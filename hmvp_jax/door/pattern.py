@@ -9,8 +9,8 @@ import numpy as np
 from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.checks import check_shape, whole_number
 from hmvp_jax.covariance.dense import FILE_ROUNDING
-from hmvp_jax.door.tables import as_table
 from hmvp_jax.errors import InputError
+from hmvp_jax.frames.convert import as_table
 from hmvp_jax.graphs.hierarchy import Indices
 from hmvp_jax.graphs.ordering import plan_graph
 from hmvp_jax.graphs.plan import Plan

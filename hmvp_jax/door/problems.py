@@ -13,10 +13,10 @@ from hmvp_jax.door.covariances import as_covariance, excluded_from, renamed
 from hmvp_jax.door.diagnosis import raise_for_status
 from hmvp_jax.door.infeasible import left_out
 from hmvp_jax.door.labelled import Labelled, check_single
-from hmvp_jax.door.labels import Names
 from hmvp_jax.door.mandates import as_mandate, find_accounts
 from hmvp_jax.door.results import Portfolio
 from hmvp_jax.door.units import check_caps, check_means
+from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solve import solve_portfolio
 

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from hmvp_jax.limits import MIN_PERIODS
+
 # In the order of the rows of `flaws`.
 REASONS = (
     "too little history",
@@ -15,7 +17,6 @@ REASONS = (
     "a constant or stale price",
     "almost no risk, like cash",
 )
-MIN_PERIODS = 3
 CASH_VOLATILITY = 0.02  # As a share of the median asset's.
 
 

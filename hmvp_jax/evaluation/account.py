@@ -7,13 +7,13 @@ import numpy as np
 
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.door.labels import Names
 from hmvp_jax.door.problems import Problem
 from hmvp_jax.errors import HmvpError, InfeasibleError, NotConvergedError, NotPositiveDefiniteError
 from hmvp_jax.estimation.forecast import validated_variances
 from hmvp_jax.estimation.screening import exclusions
 from hmvp_jax.evaluation.performance import hold
 from hmvp_jax.evaluation.strategies import Adaptive, Mask, Strategy
+from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import Mandate
 
 _ON_TRADES = "proportional_cost", "quadratic_cost", "max_turnover"

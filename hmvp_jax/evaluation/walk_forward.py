@@ -12,8 +12,6 @@ from hmvp_jax.checks import positive_number, warn
 from hmvp_jax.conventions.detection import infer_units
 from hmvp_jax.door.diagnosis import check_ranges
 from hmvp_jax.door.estimators import as_schedule, as_shrinkage, check_family
-from hmvp_jax.door.history import History, as_history
-from hmvp_jax.door.labels import Names
 from hmvp_jax.door.mandates import Constraints, as_mandate
 from hmvp_jax.door.units import check_caps, doubt_about_returns
 from hmvp_jax.errors import InputError, listing
@@ -22,6 +20,8 @@ from hmvp_jax.estimation.screening import exclusions
 from hmvp_jax.evaluation.account import Account
 from hmvp_jax.evaluation.performance import hold, summarise
 from hmvp_jax.evaluation.strategies import BY_NAME_ONLY, catalogue
+from hmvp_jax.frames.axes import Names
+from hmvp_jax.frames.history import History, as_history
 from hmvp_jax.graphs.family import Family
 
 

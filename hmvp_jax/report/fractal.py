@@ -14,10 +14,10 @@ from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.placed import Placed
 from hmvp_jax.door.labelled import Labelled, check_single
-from hmvp_jax.door.labels import is_default, positions
 from hmvp_jax.door.mandates import as_vector
 from hmvp_jax.door.on_graphs import HierarchicalCovariance
 from hmvp_jax.errors import InputError
+from hmvp_jax.frames.axes import is_default, positions
 from hmvp_jax.graphs.drawing import Points, node_positions
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit

@@ -6,20 +6,19 @@ import numpy as np
 
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.checks import check_shape
-from hmvp_jax.door.labels import check_unique, is_default
-from hmvp_jax.door.tables import (
+from hmvp_jax.errors import InputError, Labels, name_assets
+from hmvp_jax.frames.axes import check_unique, is_default
+from hmvp_jax.frames.convert import (
     as_pandas,
     as_table,
     float_dtype,
     numbers_of,
     with_label_column_as_index,
 )
-from hmvp_jax.errors import InputError, Labels, name_assets
-from hmvp_jax.estimation.screening import MIN_PERIODS
-from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, check_limit
+from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, MIN_PERIODS, check_limit
 
 if TYPE_CHECKING:
-    from hmvp_jax.door.calendars import Calendar
+    from hmvp_jax.frames.calendars import Calendar
 
 
 class History(NamedTuple):
@@ -57,7 +56,7 @@ def _from_table(name: str, frame: Any) -> History:
     import pandas as pd  # These load only for tables.
 
     from hmvp_jax.conventions.dates import sorted_once
-    from hmvp_jax.door.calendars import calendar_of, with_dates_as_index
+    from hmvp_jax.frames.calendars import calendar_of, with_dates_as_index
 
     _check_not_square(name, frame)
     frame = with_dates_as_index(name, frame)

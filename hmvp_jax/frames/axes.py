@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmvp_jax.checks import warn
-from hmvp_jax.door.tables import Table, as_table, is_plain
 from hmvp_jax.errors import InputError, Labels, listing
+from hmvp_jax.frames.convert import Table, as_table, is_plain
 
 
 class Names(NamedTuple):

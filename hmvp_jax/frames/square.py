@@ -3,9 +3,9 @@
 from typing import Any
 
 from hmvp_jax.checks import check_shape
-from hmvp_jax.door.labels import Axes, check_unique, meaningful
-from hmvp_jax.door.tables import Table, float_dtype
 from hmvp_jax.errors import InputError, Labels
+from hmvp_jax.frames.axes import Axes, check_unique, meaningful
+from hmvp_jax.frames.convert import Table, float_dtype
 
 
 def as_matrix(name: str, value: Any, kind: str = "asset") -> tuple[Any, Labels]:

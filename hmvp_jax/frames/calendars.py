@@ -9,8 +9,8 @@ from pandas.api.types import infer_dtype
 from hmvp_jax.conventions.dates import is_date, parse_dates
 from hmvp_jax.conventions.detection import infer_periods_per_year
 from hmvp_jax.conventions.vocabulary import means
-from hmvp_jax.door.tables import column_as_index, worded_columns
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.frames.convert import column_as_index, worded_columns
 
 _CONVERT = "Convert them with `pandas.to_datetime` and their format."
 

@@ -1,0 +1,1 @@
+"""Tables in memory, from pandas, polars or Arrow, as arrays with labels and dates."""
