@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.door.covariances import renamed
-from hmvp_jax.door.estimators import estimate_covariance
-from hmvp_jax.door.mandates import Constraints
-from hmvp_jax.door.optimisers import min_variance
+from hmvp_jax.api.covariances.factor_covariance import renamed
+from hmvp_jax.api.estimators import estimate_covariance
+from hmvp_jax.api.optimisers import min_variance
+from hmvp_jax.api.problem.constraints import Constraints
 from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.frames.axes import Axes, meaningful
 from hmvp_jax.frames.calendars import with_dates_as_index

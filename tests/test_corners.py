@@ -17,7 +17,7 @@ from oracles import clarabel_for, finite_difference, random_mandate, random_matr
 from scipy.optimize import brentq
 
 import hmvp_jax as hmvp
-from hmvp_jax.door.problems import as_problem
+from hmvp_jax.api.problem.assembly import as_problem
 from hmvp_jax.portfolio import active_set
 from hmvp_jax.portfolio.program import standard_form
 

@@ -215,10 +215,10 @@ def test_every_entry_point_is_in_the_battery():
     names = {n for n, v in public.items() if not (isinstance(v, type) and issubclass(v, Exception))}
     for owner in (value for value in public.values() if isinstance(value, type)):
         for name, method in inspect.getmembers(owner, inspect.isroutine):
-            at_the_door = (getattr(method, "__module__", "") or "").startswith(
-                ("hmvp_jax.door", "hmvp_jax.sklearn")
+            is_ours = (getattr(method, "__module__", "") or "").startswith(
+                ("hmvp_jax.api", "hmvp_jax.sklearn")
             )
-            if at_the_door and not name.startswith(("_", "tree_", "of_parts")):
+            if is_ours and not name.startswith(("_", "tree_", "of_parts")):
                 names.add(name)
     assert names <= {*CASES, *(name for group in TAKES_NO_LABELS.values() for name in group)}
 

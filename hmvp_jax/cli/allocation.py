@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.api.problem.assembly import Problem, as_problem
+from hmvp_jax.api.results import Portfolio
 from hmvp_jax.cli.constraints import Asked, check_holdings_given, read_constraints
 from hmvp_jax.cli.inputs import History
 from hmvp_jax.cli.options import Bounds, Goal, Limits, Modelling, Reading, Trading, Vendor
@@ -15,8 +17,6 @@ from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.cli.trades import plan_trades
 from hmvp_jax.data.output import to_csv
 from hmvp_jax.data.simulated import simulate_market
-from hmvp_jax.door.problems import Problem, as_problem
-from hmvp_jax.door.results import Portfolio
 from hmvp_jax.errors import InfeasibleError, InputError
 from hmvp_jax.portfolio.reach import least_volatility
 from hmvp_jax.portfolio.result import Status

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from hmvp_jax.api.problem.linear import LinearConstraints, group_limits
 from hmvp_jax.checks import warn
 from hmvp_jax.cli.options import Bounds, Goal, Limits
 from hmvp_jax.data import by_label
-from hmvp_jax.door.linear import LinearConstraints, group_limits
 from hmvp_jax.errors import InfeasibleError, InputError, listing
 from hmvp_jax.portfolio.mandate import GOALS
 

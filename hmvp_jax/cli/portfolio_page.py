@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.api.problem.assembly import Problem
+from hmvp_jax.api.results import Portfolio
 from hmvp_jax.cli.risk_model import RiskModel
 from hmvp_jax.cli.terminal import Rows
 from hmvp_jax.cli.trades import Trades
-from hmvp_jax.door.problems import Problem
-from hmvp_jax.door.results import Portfolio
 from hmvp_jax.portfolio.decomposition import decompose
 
 SHOWN_ROWS = 15

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hmvp_jax.api.forecasts import validated_risk
+from hmvp_jax.api.problem.assembly import Problem
+from hmvp_jax.api.results import Portfolio
 from hmvp_jax.cli.risk_model import RiskModel
 from hmvp_jax.cli.terminal import Terminal
-from hmvp_jax.door.forecasts import validated_risk
-from hmvp_jax.door.problems import Problem
-from hmvp_jax.door.results import Portfolio
 from hmvp_jax.errors import HmvpError, HmvpWarning
 
 # Returns in a window, up to which five more estimates take only a few seconds.

@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.api.covariances.base import Labelled
+from hmvp_jax.api.covariances.factor_covariance import FactorCovariance, as_covariance, published
+from hmvp_jax.api.estimators import estimate_and_place
+from hmvp_jax.api.optimisers import min_variance
 from hmvp_jax.cli.inputs import (
     History,
     files_of,
@@ -21,10 +25,6 @@ from hmvp_jax.data.matrices import CovarianceGiven, read_covariance
 from hmvp_jax.data.one_table import Quote
 from hmvp_jax.data.risk_models import read_factor_model
 from hmvp_jax.data.sources import Source, read_sources
-from hmvp_jax.door.covariances import FactorCovariance, as_covariance, published
-from hmvp_jax.door.estimators import estimate_and_place
-from hmvp_jax.door.labelled import Labelled
-from hmvp_jax.door.optimisers import min_variance
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.estimation.fitting import HierarchyFit

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from hmvp_jax.api.problem.assembly import Problem
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.door.problems import Problem
 from hmvp_jax.errors import HmvpError, InfeasibleError, NotConvergedError, NotPositiveDefiniteError
 from hmvp_jax.estimation.forecast import validated_variances
 from hmvp_jax.estimation.screening import exclusions

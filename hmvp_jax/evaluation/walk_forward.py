@@ -7,13 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.api.diagnosis.status import check_ranges
+from hmvp_jax.api.estimators import as_schedule, as_shrinkage, check_family
+from hmvp_jax.api.problem.constraints import Constraints, as_mandate
+from hmvp_jax.api.problem.plausibility import check_caps, doubt_about_returns
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.checks import positive_number, warn
 from hmvp_jax.conventions.detection import infer_units
-from hmvp_jax.door.diagnosis import check_ranges
-from hmvp_jax.door.estimators import as_schedule, as_shrinkage, check_family
-from hmvp_jax.door.mandates import Constraints, as_mandate
-from hmvp_jax.door.units import check_caps, doubt_about_returns
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.estimation.screening import exclusions

@@ -14,7 +14,7 @@ from hmvp_jax.frames.convert import Table, as_table, is_plain
 
 
 class Names(NamedTuple):
-    """What the arrays behind the door stand for. ``reasons`` says why assets were left out."""
+    """What a problem's arrays stand for. ``reasons`` says why assets were left out."""
 
     assets: Labels = None
     factors: Labels = None

@@ -5,11 +5,11 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from hmvp_jax.api.diagnosis.status import check_ranges
+from hmvp_jax.api.estimators import as_returns, as_schedule, as_shrinkage
+from hmvp_jax.api.problem.constraints import as_mandate
+from hmvp_jax.api.problem.plausibility import check_caps
 from hmvp_jax.checks import check_kind, positive_number, warn, whole_number
-from hmvp_jax.door.diagnosis import check_ranges
-from hmvp_jax.door.estimators import as_returns, as_schedule, as_shrinkage
-from hmvp_jax.door.mandates import as_mandate
-from hmvp_jax.door.units import check_caps
 from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.estimation.learning import Training, TrainingStep, train

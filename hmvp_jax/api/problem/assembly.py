@@ -1,21 +1,21 @@
-"""A call's arguments once they are through the door, and the way back for its result."""
+"""A call's arguments as one problem, and the way back for its result."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hmvp_jax.api.covariances.base import Labelled, check_single
+from hmvp_jax.api.covariances.factor_covariance import as_covariance, excluded_from, renamed
+from hmvp_jax.api.covariances.stacking import as_batch, is_single
+from hmvp_jax.api.diagnosis.infeasible import left_out
+from hmvp_jax.api.diagnosis.status import raise_for_status
+from hmvp_jax.api.problem.constraints import as_mandate, find_accounts
+from hmvp_jax.api.problem.plausibility import check_caps, check_means
+from hmvp_jax.api.results import Portfolio
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.checks import warn
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.door.batches import as_batch, is_single
-from hmvp_jax.door.covariances import as_covariance, excluded_from, renamed
-from hmvp_jax.door.diagnosis import raise_for_status
-from hmvp_jax.door.infeasible import left_out
-from hmvp_jax.door.labelled import Labelled, check_single
-from hmvp_jax.door.mandates import as_mandate, find_accounts
-from hmvp_jax.door.results import Portfolio
-from hmvp_jax.door.units import check_caps, check_means
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solve import solve_portfolio

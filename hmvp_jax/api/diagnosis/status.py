@@ -3,11 +3,11 @@
 import numpy as np
 from jax import Array
 
+from hmvp_jax.api.diagnosis.indefinite import not_positive_definite
+from hmvp_jax.api.diagnosis.infeasible import why_infeasible
 from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.checks import warn
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.door.explanations import not_positive_definite
-from hmvp_jax.door.infeasible import why_infeasible
 from hmvp_jax.errors import InfeasibleError, InputError, NotConvergedError, listing, name_assets
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import RANKS, Mandate

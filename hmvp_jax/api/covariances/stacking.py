@@ -8,14 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hmvp_jax.api.covariances.base import DenseCovariance, DiagonalCovariance, Labelled
+from hmvp_jax.api.covariances.factor_covariance import (
+    FactorCovariance,
+    as_covariance,
+    published,
+    renamed,
+)
+from hmvp_jax.api.covariances.on_graphs import SparseCovariance
+from hmvp_jax.api.covariances.pattern import Pattern
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.checks import check_shape, warn
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.placed import Placed, place
-from hmvp_jax.door.covariances import FactorCovariance, as_covariance, published, renamed
-from hmvp_jax.door.labelled import DenseCovariance, DiagonalCovariance, Labelled
-from hmvp_jax.door.on_graphs import SparseCovariance
-from hmvp_jax.door.pattern import Pattern
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.frames.axes import Axes, Names, is_default
 from hmvp_jax.frames.convert import as_table, float_dtype, is_plain, is_sparse

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import is_float
-from hmvp_jax.checks import check_shape
-from hmvp_jax.covariance.factor import FactorModel
-from hmvp_jax.covariance.placed import Placed
-from hmvp_jax.door.explanations import check_entries
-from hmvp_jax.door.labelled import (
+from hmvp_jax.api.covariances.base import (
     DenseCovariance,
     DiagonalCovariance,
     Labelled,
     PlacedCovariance,
     check_single,
 )
-from hmvp_jax.door.on_graphs import SparseCovariance
-from hmvp_jax.door.pattern import Pattern, sparse_entries
+from hmvp_jax.api.covariances.on_graphs import SparseCovariance
+from hmvp_jax.api.covariances.pattern import Pattern, sparse_entries
+from hmvp_jax.api.diagnosis.indefinite import check_entries
+from hmvp_jax.backend.arrays import is_float
+from hmvp_jax.checks import check_shape
+from hmvp_jax.covariance.factor import FactorModel
+from hmvp_jax.covariance.placed import Placed
 from hmvp_jax.errors import InputError
 from hmvp_jax.frames.axes import NO_NAMES, Axes, Names, check_unique, meaningful
 from hmvp_jax.frames.convert import Table, as_table, float_dtype, is_sparse

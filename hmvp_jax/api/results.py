@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 import jax
 import numpy as np
 
+from hmvp_jax.api import display
 from hmvp_jax.backend.compat import is_concrete
-from hmvp_jax.door import display
 from hmvp_jax.errors import InputError, Labels, listing
 from hmvp_jax.estimation.fitting import HierarchyFit
 from hmvp_jax.frames.axes import NO_NAMES, Names

@@ -5,11 +5,11 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, Mesh
 
+from hmvp_jax.api.diagnosis.status import check_ranges
+from hmvp_jax.api.problem.assembly import as_problem, as_problems
+from hmvp_jax.api.problem.constraints import Constraints
+from hmvp_jax.api.results import Portfolio
 from hmvp_jax.checks import check_kind, check_shape, whole_number
-from hmvp_jax.door.diagnosis import check_ranges
-from hmvp_jax.door.mandates import Constraints
-from hmvp_jax.door.problems import as_problem, as_problems
-from hmvp_jax.door.results import Portfolio
 from hmvp_jax.errors import InputError
 from hmvp_jax.frames.axes import meaningful
 from hmvp_jax.frames.convert import as_table, single_column

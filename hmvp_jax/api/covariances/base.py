@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hmvp_jax.api.diagnosis.indefinite import not_positive_definite
 from hmvp_jax.backend.arrays import by_column, void_unless
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.checks import check_shape
@@ -17,7 +18,6 @@ from hmvp_jax.covariance.entries import assemble
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import Inverse, invert
 from hmvp_jax.covariance.placed import Placed
-from hmvp_jax.door.explanations import not_positive_definite
 from hmvp_jax.errors import InputError, Labels
 from hmvp_jax.frames.axes import NO_NAMES, Axes, Names
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit

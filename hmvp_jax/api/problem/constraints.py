@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hmvp_jax.api.problem.linear import LinearConstraints
 from hmvp_jax.backend.compat import is_concrete
-from hmvp_jax.door.linear import LinearConstraints
 from hmvp_jax.errors import InputError, Labels, listing
 from hmvp_jax.frames.axes import Axes, Names, meaningful
 from hmvp_jax.frames.convert import Table, single_column
@@ -42,7 +42,7 @@ def as_mandate(
     _check_combination(set(given))
     if is_concrete(smoothing := given.get("smoothing", 1)) and np.array_equal(smoothing, 0):
         del given["smoothing"]
-    reader = _Reader(Axes(asset=names.assets, portfolio=names.portfolios), shape, dtype)
+    reader = _ArgumentReader(Axes(asset=names.assets, portfolio=names.portfolios), shape, dtype)
     parts = _as_sequence(given.pop("linear", None))
     fields = {name: reader.field(name, value) for name, value in given.items()}
     row_names: list[str] = []
@@ -84,7 +84,7 @@ def find_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) -> 
 
 def as_vector(name: str, value: Any, names: Names, n_assets: int) -> Any:
     """A number for each asset, outside any mandate."""
-    reader = _Reader(Axes(asset=names.assets), (n_assets,), float)
+    reader = _ArgumentReader(Axes(asset=names.assets), (n_assets,), float)
     return reader.vector(name, value, "asset", n_assets, shared=False)
 
 
@@ -113,7 +113,7 @@ def _check_combination(given: set[str]) -> None:
         )
 
 
-class _Reader:
+class _ArgumentReader:
     """Reads the arguments of one call, each shared or with the covariance's batch axis first."""
 
     def __init__(self, axes: Axes, shape: tuple[int, ...], dtype: Any) -> None:

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from hmvp_jax.api.covariances.base import Labelled
+from hmvp_jax.api.covariances.factor_covariance import as_covariance, excluded_from
+from hmvp_jax.api.covariances.stacking import as_batch, in_order
+from hmvp_jax.api.problem.assembly import Problem, as_problem
+from hmvp_jax.api.problem.constraints import Constraints
+from hmvp_jax.api.results import Decomposition, Portfolio, Sensitivity, StressTest
 from hmvp_jax.backend.arrays import is_float
 from hmvp_jax.backend.compat import is_concrete
-from hmvp_jax.door.batches import as_batch, in_order
-from hmvp_jax.door.covariances import as_covariance, excluded_from
-from hmvp_jax.door.labelled import Labelled
-from hmvp_jax.door.mandates import Constraints
-from hmvp_jax.door.problems import Problem, as_problem
-from hmvp_jax.door.results import Decomposition, Portfolio, Sensitivity, StressTest
 from hmvp_jax.errors import InputError
 from hmvp_jax.frames.axes import Axes
 from hmvp_jax.portfolio.batch import solve_batch

@@ -5,14 +5,14 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
+from hmvp_jax.api.covariances.factor_covariance import published
+from hmvp_jax.api.estimators import as_returns, as_shrinkage, check_family, screen
+from hmvp_jax.api.problem.assembly import Problem
+from hmvp_jax.api.problem.constraints import Constraints, as_mandate
+from hmvp_jax.api.problem.plausibility import check_caps
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.door.covariances import published
-from hmvp_jax.door.estimators import as_returns, as_shrinkage, check_family, screen
-from hmvp_jax.door.mandates import Constraints, as_mandate
-from hmvp_jax.door.problems import Problem
-from hmvp_jax.door.units import check_caps
 from hmvp_jax.errors import InfeasibleError, InputError
 from hmvp_jax.estimation.estimate import Settings, estimate
 from hmvp_jax.estimation.forecast import validated_variances

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hmvp_jax.api.covariances.base import Labelled, pytree_without_names
+from hmvp_jax.api.covariances.pattern import Pattern, sparse_entries
+from hmvp_jax.api.diagnosis.indefinite import check_entries
 from hmvp_jax.backend.arrays import void_unless
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.checks import check_kind, check_shape
@@ -15,9 +18,6 @@ from hmvp_jax.covariance.dense import asymmetric
 from hmvp_jax.covariance.edges import from_parameters
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.sparse import Sparse
-from hmvp_jax.door.explanations import check_entries
-from hmvp_jax.door.labelled import Labelled, pytree_without_names
-from hmvp_jax.door.pattern import Pattern, sparse_entries
 from hmvp_jax.errors import InputError, Labels, name_assets
 from hmvp_jax.frames.axes import Names, check_unique
 from hmvp_jax.frames.convert import as_floats, as_table, is_sparse

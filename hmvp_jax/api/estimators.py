@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from hmvp_jax.api.covariances.factor_covariance import FactorCovariance, published
+from hmvp_jax.api.problem.plausibility import doubt_about_returns
+from hmvp_jax.api.results import Placement
 from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.checks import check_kind, check_shape, warn, whole_number
-from hmvp_jax.door.covariances import FactorCovariance, published
-from hmvp_jax.door.results import Placement
-from hmvp_jax.door.units import doubt_about_returns
 from hmvp_jax.errors import InputError, listing, name_assets
 from hmvp_jax.estimation.estimate import Settings, estimate
 from hmvp_jax.estimation.fitting import HierarchyFit

@@ -1,0 +1,1 @@
+"""The public covariance types, which carry labels and check their input."""

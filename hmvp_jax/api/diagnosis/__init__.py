@@ -1,0 +1,1 @@
+"""From the status of a failed solve to an error that names its cause."""

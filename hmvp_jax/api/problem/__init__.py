@@ -1,0 +1,1 @@
+"""From a call's arguments to a covariance and a mandate, checked and aligned."""
