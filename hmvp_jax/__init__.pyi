@@ -23,10 +23,6 @@ from .api.optimisers import min_variance_batch as min_variance_batch
 from .api.problem.linear import LinearConstraints as LinearConstraints
 from .api.problem.linear import group_limits as group_limits
 from .api.results import Portfolio as Portfolio
-from .data.model_file import load_shrinkage as load_shrinkage
-from .data.model_file import save_shrinkage as save_shrinkage
-from .data.returns import read_returns as read_returns
-from .data.simulated import simulate_market as simulate_market
 from .errors import HmvpError as HmvpError
 from .errors import HmvpWarning as HmvpWarning
 from .errors import InfeasibleError as InfeasibleError
@@ -35,7 +31,11 @@ from .errors import NotConvergedError as NotConvergedError
 from .errors import NotPositiveDefiniteError as NotPositiveDefiniteError
 from .estimation.shrinkage import Shrinkage as Shrinkage
 from .evaluation.walk_forward import backtest as backtest
+from .files.model_file import load_shrinkage as load_shrinkage
+from .files.model_file import save_shrinkage as save_shrinkage
+from .files.time_series.returns import read_returns as read_returns
 from .graphs.family import Family as Family
 from .portfolio.result import Status as Status
+from .simulation import simulate_market as simulate_market
 
 __version__: str

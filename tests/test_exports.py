@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import hmvp_jax as hmvp
-from hmvp_jax.data.matrices import read_covariance
-from hmvp_jax.data.sources import read_sources
+from hmvp_jax.files.by_asset.covariance_matrix import read_covariance
+from hmvp_jax.files.cells.sources import read_sources
 
 AWKWARD = Path(__file__).with_name("awkward")
 NOT_RETURNS = "fund_holdings", "lower_triangle", "zero_price", "formulas_not_calculated"

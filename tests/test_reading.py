@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hmvp_jax as hmvp
-from hmvp_jax.data import panels
-from hmvp_jax.data.sources import Source
+from hmvp_jax.files.cells.sources import Source
+from hmvp_jax.files.time_series import panels
 
 CLEAN = "Date,A,B\n2024-01-15,100,50\n2024-01-16,110,40\n2024-01-17,99,44\n"
 RETURNS = [[0.1, -0.2], [-0.1, 0.1]]

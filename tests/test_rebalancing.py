@@ -14,7 +14,7 @@ from test_cli import folder, run, weights  # noqa: F401
 
 import hmvp_jax as hmvp
 from hmvp_jax.cli.trades import whole_shares
-from hmvp_jax.data.by_label import read_groups, read_weights
+from hmvp_jax.files.by_asset.columns import read_groups, read_weights
 
 AWKWARD = Path(__file__).with_name("awkward")
 HELD = pd.read_csv(AWKWARD / "fund_holdings.expected.csv", index_col=0)["weight"]

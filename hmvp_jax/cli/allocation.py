@@ -15,11 +15,11 @@ from hmvp_jax.cli.risk import assess
 from hmvp_jax.cli.risk_model import RiskModel, from_history, read_risk_model
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.cli.trades import plan_trades
-from hmvp_jax.data.output import to_csv
-from hmvp_jax.data.simulated import simulate_market
 from hmvp_jax.errors import InfeasibleError, InputError
+from hmvp_jax.files.output import to_csv
 from hmvp_jax.portfolio.reach import least_volatility
 from hmvp_jax.portfolio.result import Status
+from hmvp_jax.simulation import simulate_market
 
 PRINTED_POSITIONS = 10
 _FROM_FILES = {

@@ -8,8 +8,8 @@ from hmvp_jax.cli.inputs import read_history, read_settings, schedule
 from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading
 from hmvp_jax.cli.terminal import Rows, Terminal
 from hmvp_jax.conventions.dates import format_period
-from hmvp_jax.data.output import to_csv
 from hmvp_jax.evaluation.walk_forward import Backtest, backtest
+from hmvp_jax.files.output import to_csv
 
 _COLUMNS = {
     "volatility": ("Volatility", ".2%"),

@@ -8,8 +8,8 @@ import pandas as pd
 from hmvp_jax.api.problem.linear import LinearConstraints, group_limits
 from hmvp_jax.checks import warn
 from hmvp_jax.cli.options import Bounds, Goal, Limits
-from hmvp_jax.data import by_label
 from hmvp_jax.errors import InfeasibleError, InputError, listing
+from hmvp_jax.files.by_asset import columns
 from hmvp_jax.portfolio.mandate import GOALS
 
 _NUMBERS = "budget", "proportional_cost", "quadratic_cost", "max_gross", "max_turnover", "max_cash"
@@ -34,10 +34,10 @@ def read_constraints(
     holdings = sectors = None
     if limits is not None:
         arguments |= {name: getattr(limits, name) for name in _NUMBERS}
-        sectors = None if limits.sectors is None else by_label.read_groups(limits.sectors, assets)
+        sectors = None if limits.sectors is None else columns.read_groups(limits.sectors, assets)
         arguments["linear"] = _sector_limits(limits, sectors)
         if limits.benchmark is not None:
-            weights = by_label.read_weights(limits.benchmark, assets)
+            weights = columns.read_weights(limits.benchmark, assets)
             if len(strangers := weights.index[len(assets) :]):
                 raise InputError(
                     f"{limits.benchmark}: the benchmark holds {listing(strangers)}, which the "
@@ -45,7 +45,7 @@ def read_constraints(
                 )
             arguments["benchmark"] = weights
         if limits.previous is not None:
-            holdings = by_label.read_weights(limits.previous, assets)
+            holdings = columns.read_weights(limits.previous, assets)
             arguments["previous"], gone = holdings[: len(assets)], holdings[len(assets) :]
             if len(gone):
                 sold = listing((f"{asset} ({weight:.2%})" for asset, weight in gone.items()), 50)
@@ -97,7 +97,7 @@ def _sector_limits(limits: Limits, sectors: pd.Series | None) -> LinearConstrain
     cap = math.inf if limits.max_sector is None else limits.max_sector
     lower, upper = {}, dict.fromkeys(sectors, cap)
     if limits.sector_limits:
-        table = by_label.read_limits(limits.sector_limits)
+        table = columns.read_limits(limits.sector_limits)
         lower = table["lower"].to_dict()
         upper |= {name: min(own, cap) for name, own in table["upper"].items()}
     return group_limits(sectors, lower, upper)
@@ -115,5 +115,5 @@ def _goal(goal: Goal, assets: list[str], exclude: frozenset[str]) -> dict[str, A
         )
     if goal.expected_returns is None:
         return {}
-    means = by_label.read_numbers(goal.expected_returns, assets, "expectation", exclude)
+    means = columns.read_numbers(goal.expected_returns, assets, "expectation", exclude)
     return aims | {"expected_returns": means}

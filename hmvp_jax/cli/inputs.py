@@ -10,14 +10,14 @@ import typer
 from hmvp_jax.cli.options import Modelling, Reading
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.conventions.detection import FREQUENCIES, describe_frequency
-from hmvp_jax.data.model_file import Model, read_model
-from hmvp_jax.data.one_table import Choices, Quote
-from hmvp_jax.data.returns import read_history_files
-from hmvp_jax.data.selection import Selection, as_selection
-from hmvp_jax.data.sources import input_files
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.network import pretrained
 from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.files.cells.sources import input_files
+from hmvp_jax.files.model_file import Model, read_model
+from hmvp_jax.files.time_series.one_table import Choices, Quote
+from hmvp_jax.files.time_series.returns import read_history_files
+from hmvp_jax.files.time_series.selection import Selection, as_selection
 
 # The window and the horizon, for data with at least this many periods a year.
 _SCHEDULES = {200: (252, 21), 40: (104, 13), 10: (60, 12), 0: (20, 4)}

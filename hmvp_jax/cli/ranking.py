@@ -7,7 +7,7 @@ from hmvp_jax.cli.constraints import check_holdings_given, read_constraints
 from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading, Vendor
 from hmvp_jax.cli.risk_model import read_risk_model
 from hmvp_jax.cli.terminal import Terminal
-from hmvp_jax.data.output import to_csv
+from hmvp_jax.files.output import to_csv
 
 COLUMNS = ["kind", "asset", "other", "variance_gradient", "volatility_effect"]
 

@@ -21,14 +21,14 @@ from hmvp_jax.cli.inputs import (
 from hmvp_jax.cli.options import Modelling, Reading, Vendor
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.conventions.dates import format_period
-from hmvp_jax.data.matrices import CovarianceGiven, read_covariance
-from hmvp_jax.data.one_table import Quote
-from hmvp_jax.data.risk_models import read_factor_model
-from hmvp_jax.data.sources import Source, read_sources
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.estimation.fitting import HierarchyFit
 from hmvp_jax.estimation.from_matrix import approximate, exact_form
+from hmvp_jax.files.by_asset.covariance_matrix import CovarianceGiven, read_covariance
+from hmvp_jax.files.by_asset.risk_models import read_factor_model
+from hmvp_jax.files.cells.sources import Source, read_sources
+from hmvp_jax.files.time_series.one_table import Quote
 
 
 class RiskModel(NamedTuple):

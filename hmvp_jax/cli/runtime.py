@@ -15,9 +15,9 @@ import typer
 from hmvp_jax.backend.compat import on_compile
 from hmvp_jax.cli.options import Results, Trading
 from hmvp_jax.cli.terminal import Terminal
-from hmvp_jax.data.output import check_outputs
-from hmvp_jax.data.sources import input_files
 from hmvp_jax.errors import HmvpError, HmvpWarning
+from hmvp_jax.files.cells.sources import input_files
+from hmvp_jax.files.output import check_outputs
 
 
 @contextmanager

@@ -14,8 +14,8 @@ from rich.console import Console
 from rich.table import Table
 
 from hmvp_jax.cli.options import Results
-from hmvp_jax.data.output import write_atomically
 from hmvp_jax.errors import printable
+from hmvp_jax.files.output import write_atomically
 
 Rows = Sequence[Sequence[str]]  # The first row holds the headings.
 

@@ -9,9 +9,9 @@ import pandas as pd
 from hmvp_jax.cli.terminal import Rows, Terminal
 from hmvp_jax.conventions.dates import format_period
 from hmvp_jax.conventions.vocabulary import means
-from hmvp_jax.data.one_table import Quote
-from hmvp_jax.data.output import to_csv
 from hmvp_jax.errors import listing
+from hmvp_jax.files.output import to_csv
+from hmvp_jax.files.time_series.one_table import Quote
 
 _STYLES = {"previous": ".2%", "weight": ".2%", "trade": "+.2%"}
 _STYLES |= {"amount": "+,.2f", "price": ",.2f", "shares": "+,.0f"}

@@ -9,11 +9,11 @@ from hmvp_jax.cli.inputs import is_named, read_history, read_settings, schedule
 from hmvp_jax.cli.options import Bounds, Modelling, Reading
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.conventions.detection import describe_frequency
-from hmvp_jax.data.model_file import Model, model_text
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.learning import TrainingStep
 from hmvp_jax.estimation.network import untrained
 from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.files.model_file import Model, model_text
 
 
 def run_train(

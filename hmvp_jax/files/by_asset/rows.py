@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hmvp_jax.conventions.vocabulary import means
-from hmvp_jax.data.grids import Cells
-from hmvp_jax.data.numbers import is_missing, is_number
-from hmvp_jax.data.output import unescape
 from hmvp_jax.errors import InputError
+from hmvp_jax.files.cells.grids import Cells
+from hmvp_jax.files.cells.numbers import is_missing, is_number
+from hmvp_jax.files.output import unescape
 
 SEARCHED_LINES = 16
 

@@ -9,17 +9,17 @@ import pandas as pd
 
 from hmvp_jax.conventions.dates import are_dates
 from hmvp_jax.conventions.vocabulary import PRICE_FIELDS, is_jargon, means
-from hmvp_jax.data.grids import TEXT, Cells
-from hmvp_jax.data.headings import (
+from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.cells.grids import TEXT, Cells
+from hmvp_jax.files.cells.numbers import is_missing, is_number
+from hmvp_jax.files.time_series.body import Body
+from hmvp_jax.files.time_series.headings import (
     are_fields,
     asset_field_pairs,
     could_be_ticker,
     find_headings,
     pick_field,
 )
-from hmvp_jax.data.numbers import is_missing, is_number
-from hmvp_jax.data.tables import Table
-from hmvp_jax.errors import InputError, listing
 
 SAMPLE_ROWS = 200
 _CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?"
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     clock: int | None = None  # The column of the time of day, if the dates need it.
 
 
-def find_layout(table: Table, own_name: str, wanted: str | None, exclude: frozenset[str]) -> Layout:
+def find_layout(table: Body, own_name: str, wanted: str | None, exclude: frozenset[str]) -> Layout:
     """``own_name`` names the asset of a table that has only one. ``wanted`` picks the field."""
     names, upper = find_headings(table)
     sample = table.body[:: max(len(table.body) // SAMPLE_ROWS, 1)]
@@ -67,7 +67,7 @@ def find_layout(table: Table, own_name: str, wanted: str | None, exclude: frozen
     return layout._replace(ignored=(*(names[k] for k in text), *layout.ignored), clock=clock)
 
 
-def _is_filler(table: Table, names: list[str], column: int) -> bool:
+def _is_filler(table: Body, names: list[str], column: int) -> bool:
     """Whether a column is empty and unnamed, only counts the rows, or is part of the date."""
     cells, name = table.body[:, column], names[column]
     if not name and not (cells != "").any():
@@ -78,7 +78,7 @@ def _is_filler(table: Table, names: list[str], column: int) -> bool:
     return not unnamed or bool((np.diff(np.sort(cells.astype(float))) == 1).mean() > 0.9)
 
 
-def _clock_column(table: Table, names: list[str], sample: Cells) -> int | None:
+def _clock_column(table: Body, names: list[str], sample: Cells) -> int | None:
     if table.dates is None:
         return None
     for k, name in enumerate(names[:16]):
@@ -88,7 +88,7 @@ def _clock_column(table: Table, names: list[str], sample: Cells) -> int | None:
     return None
 
 
-def _share_of_distinct(table: Table, columns: list[int]) -> float:
+def _share_of_distinct(table: Body, columns: list[int]) -> float:
     """Of the rows, by their date and these columns."""
     assert table.dates is not None
     keys = np.zeros(len(table.dates), np.int64)
@@ -99,7 +99,7 @@ def _share_of_distinct(table: Table, columns: list[int]) -> float:
 
 
 def _asset_column(
-    table: Table, names: list[str], text: list[int], numeric: list[int], clock: int | None
+    table: Body, names: list[str], text: list[int], numeric: list[int], clock: int | None
 ) -> int | None:
     """In a long table, the column that says which asset each row is about."""
     if table.dates is None:
@@ -135,7 +135,7 @@ def _asset_column(
     return next((k for k in keys if _share_of_distinct(table, [*stamp, k]) > 0.9), None)
 
 
-def _row_assets(table: Table, names: list[str], key: int) -> Cells:
+def _row_assets(table: Body, names: list[str], key: int) -> Cells:
     """A permanent number outlasts changes of ticker. Its asset goes by the last ticker it had."""
     ids, tickers = table.body[:, key], [k for k, name in enumerate(names) if means(name, "ticker")]
     if not means(names[key], "permanent") or not tickers:
@@ -173,7 +173,7 @@ def _one_field_per_asset(pairs: dict[int, tuple[str, str]], wanted: str | None) 
 
 
 def _wide(
-    table: Table, names: list[str], columns: list[int], own_name: str, wanted: str | None
+    table: Body, names: list[str], columns: list[int], own_name: str, wanted: str | None
 ) -> Layout:
     if wanted is not None:
         pick_field([names[k] for k in columns], wanted)

@@ -7,13 +7,13 @@ import pandas as pd
 
 from hmvp_jax.conventions.dates import format_period, parse_dates, sorted_once, with_clock
 from hmvp_jax.conventions.vocabulary import means
-from hmvp_jax.data.grids import Cells, Grid
-from hmvp_jax.data.layouts import Layout, find_layout
-from hmvp_jax.data.numbers import Numbers, is_missing, is_number, parse_numbers
-from hmvp_jax.data.selection import Selection
-from hmvp_jax.data.tables import Table, without_failed_series
-from hmvp_jax.data.values import adjustments, without_codes
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.cells.grids import Cells, Grid
+from hmvp_jax.files.cells.numbers import Numbers, is_missing, is_number, parse_numbers
+from hmvp_jax.files.time_series.body import Body, without_failed_series
+from hmvp_jax.files.time_series.layouts import Layout, find_layout
+from hmvp_jax.files.time_series.selection import Selection
+from hmvp_jax.files.time_series.vendor_codes import adjustments, without_codes
 from hmvp_jax.frames.axes import check_unique
 from hmvp_jax.limits import MAX_ESTIMATED_ASSETS, MAX_TABLE_CELLS, check_limit
 
@@ -45,7 +45,7 @@ class Panel(NamedTuple):
     left_out: frozenset[str] = frozenset()
 
 
-def read_table(grid: Grid, table: Table, own_name: str, choices: Choices) -> Panel:
+def read_table(grid: Grid, table: Body, own_name: str, choices: Choices) -> Panel:
     table, failed = without_failed_series(table)
     failed += grid.undelivered
     layout = find_layout(table, own_name, choices.column, choices.selection.exclude)
@@ -53,7 +53,7 @@ def read_table(grid: Grid, table: Table, own_name: str, choices: Choices) -> Pan
     if (dates := table.dates) is not None:
         dates = dates if layout.clock is None else with_clock(dates, table.body[:, layout.clock])
         index, order = parse_dates(dates, choices.dayfirst)
-    reader = _Reader(grid, table, layout, index, choices)
+    reader = _FieldReader(grid, table, layout, index, choices)
     frame, numbers = reader.read(layout.columns, layout.field)
     signs = numbers.percent[np.isfinite(numbers.values) & (numbers.values != 0)]
     if signs.any() and not signs.all():
@@ -84,11 +84,11 @@ def read_table(grid: Grid, table: Table, own_name: str, choices: Choices) -> Pan
     return Panel(frame, notes, bool(signs.any()), quotes, reader.left_out)
 
 
-class _Reader:
+class _FieldReader:
     """Reads a field's cells, for the assets and the periods that were asked for."""
 
     def __init__(
-        self, grid: Grid, table: Table, layout: Layout, index: pd.Index, choices: Choices
+        self, grid: Grid, table: Body, layout: Layout, index: pd.Index, choices: Choices
     ) -> None:
         self.grid, self.table, self.layout, self.choices = grid, table, layout, choices
         early, asked = choices.selection.periods(index)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hmvp_jax.conventions.vocabulary import CODES_FOR_MISSING, means
-from hmvp_jax.data.grids import Cells
+from hmvp_jax.files.cells.grids import Cells
 
 
 def without_codes(cells: Cells, field: str | None) -> Cells:

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hmvp_jax.data.encodings import decode
-from hmvp_jax.data.formulas import uncalculated_cells
-from hmvp_jax.data.sources import Source
-from hmvp_jax.data.workbooks import OLD_WORKBOOK, read_sheets
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.cells.encodings import decode
+from hmvp_jax.files.cells.formulas import uncalculated_cells
+from hmvp_jax.files.cells.sources import Source
+from hmvp_jax.files.cells.workbooks import OLD_WORKBOOK, read_sheets
 from hmvp_jax.limits import MAX_TABLE_CELLS, check_limit
 
 # Everything stays text until its role is known, so that tickers like NA and 0700 survive.

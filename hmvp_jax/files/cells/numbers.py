@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hmvp_jax.data.formulas import UNCALCULATED, advice
-from hmvp_jax.data.grids import Cells
 from hmvp_jax.errors import InputError
+from hmvp_jax.files.cells.formulas import UNCALCULATED, advice
+from hmvp_jax.files.cells.grids import Cells
 
 Flags = Any  # Boolean arrays. NumPy types their `any(axis=...)` as possibly a scalar.
 

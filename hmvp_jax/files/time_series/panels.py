@@ -5,11 +5,13 @@ import pandas as pd
 
 from hmvp_jax.conventions.dates import parse_dates
 from hmvp_jax.conventions.vocabulary import FIELDS, PRICE_FIELDS, means
-from hmvp_jax.data.blocks import restacked
-from hmvp_jax.data.clean import read_clean
-from hmvp_jax.data.grids import Grid, pick_sheets, read_grids
-from hmvp_jax.data.matrices import CovarianceGiven, is_matrix
-from hmvp_jax.data.one_table import (
+from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.by_asset.covariance_matrix import CovarianceGiven, is_matrix
+from hmvp_jax.files.cells.grids import Grid, pick_sheets, read_grids
+from hmvp_jax.files.cells.sources import Paths, Source, naming, read_sources
+from hmvp_jax.files.time_series.body import Body, find_tables
+from hmvp_jax.files.time_series.fast_csv import read_clean
+from hmvp_jax.files.time_series.one_table import (
     Choices,
     Panel,
     check_not_bars,
@@ -18,10 +20,8 @@ from hmvp_jax.data.one_table import (
     merged,
     read_table,
 )
-from hmvp_jax.data.selection import Selection
-from hmvp_jax.data.sources import Paths, Source, naming, read_sources
-from hmvp_jax.data.tables import Table, find_tables
-from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.time_series.selection import Selection
+from hmvp_jax.files.time_series.side_by_side import restacked
 
 
 def read_panel(paths: Paths, choices: Choices) -> Panel:
@@ -128,7 +128,7 @@ def _rank_of_sheet(name: str) -> float:
     return len(PRICE_FIELDS) - 0.5 if rank is None else rank
 
 
-def _panel(grid: Grid, tables: list[Table], own_name: str, choices: Choices) -> Panel:
+def _panel(grid: Grid, tables: list[Body], own_name: str, choices: Choices) -> Panel:
     number, notes = 1 if choices.table is None else choices.table, []
     if not 1 <= number <= len(tables):
         raise InputError(f"there is no table {number}. --table takes 1 to {len(tables)}.")

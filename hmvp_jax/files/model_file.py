@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 from hmvp_jax.checks import check_kind, positive_number, warn
 from hmvp_jax.conventions.detection import describe_frequency
-from hmvp_jax.data.output import write_atomically
-from hmvp_jax.data.sources import naming
 from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.estimation.network import Network, from_lists, to_lists
 from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.files.cells.sources import naming
+from hmvp_jax.files.output import write_atomically
 
 FORMAT, VERSION = "hmvp-shrinkage", 2
 MAX_BYTES = 2**20

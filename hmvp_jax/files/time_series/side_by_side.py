@@ -6,10 +6,10 @@ import numpy as np
 
 from hmvp_jax.conventions.dates import are_dates
 from hmvp_jax.conventions.vocabulary import FIELDS, means
-from hmvp_jax.data.grids import TEXT, Cells, Grid
-from hmvp_jax.data.headings import are_fields, pick_field
-from hmvp_jax.data.numbers import Flags, is_missing, is_number
 from hmvp_jax.errors import InputError
+from hmvp_jax.files.cells.grids import TEXT, Cells, Grid
+from hmvp_jax.files.cells.numbers import Flags, is_missing, is_number
+from hmvp_jax.files.time_series.headings import are_fields, pick_field
 from hmvp_jax.frames.axes import check_unique
 
 SAMPLE_ROWS = 40

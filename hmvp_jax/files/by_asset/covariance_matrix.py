@@ -9,10 +9,10 @@ import pandas as pd
 from hmvp_jax.checks import warn
 from hmvp_jax.conventions.dates import is_date
 from hmvp_jax.conventions.vocabulary import means
-from hmvp_jax.data.grids import TEXT, Cells, Grid, pick_sheets, read_grids
-from hmvp_jax.data.numbers import is_number, parse_numbers
-from hmvp_jax.data.sources import Source, naming
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.cells.grids import TEXT, Cells, Grid, pick_sheets, read_grids
+from hmvp_jax.files.cells.numbers import is_number, parse_numbers
+from hmvp_jax.files.cells.sources import Source, naming
 from hmvp_jax.frames.axes import check_unique, positions
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 

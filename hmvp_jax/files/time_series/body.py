@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 
 from hmvp_jax.conventions.dates import are_dates, is_date, parse_dates, with_separators
 from hmvp_jax.conventions.vocabulary import FAILED_SERIES, means
-from hmvp_jax.data.formulas import UNCALCULATED, advice
-from hmvp_jax.data.grids import Cells, Grid
-from hmvp_jax.data.numbers import is_missing, is_number
 from hmvp_jax.errors import InputError
+from hmvp_jax.files.cells.formulas import UNCALCULATED, advice
+from hmvp_jax.files.cells.grids import Cells, Grid
+from hmvp_jax.files.cells.numbers import is_missing, is_number
 
 SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 16
 Rows = NDArray[np.intp]
 
 
-class Table(NamedTuple):
+class Body(NamedTuple):
     """``above`` holds the rows over the body: titles, then headings. Dates are split off."""
 
     above: Cells
@@ -47,7 +47,7 @@ class Table(NamedTuple):
         return "".join(alone[-1]) if len(alone) else ""
 
 
-def find_tables(grid: Grid) -> list[Table]:
+def find_tables(grid: Grid) -> list[Body]:
     cells, lines = grid.cells, grid.lines
     column = _date_column(cells)
     if column is None and (across := _date_column(cells.T)) is not None:
@@ -67,7 +67,7 @@ def find_tables(grid: Grid) -> list[Table]:
     for above, body, skipped in _blocks(cells, others, is_data, lines):
         dates = None if column is None else cells[body, column]
         headings = None if column is None else cells[above, column]
-        tables.append(Table(others[above], others[body], dates, headings, lines[body], skipped))
+        tables.append(Body(others[above], others[body], dates, headings, lines[body], skipped))
     # A stray line such as "2024-01-05, exported by ..." is not a table.
     return [table for table in tables if len(table.body) > 1]
 
@@ -101,7 +101,7 @@ def _with_short_dates(cells: Cells, column: int) -> Cells:
     return np.column_stack([cells[:, :column], with_separators(dates), cells[:, column + 1 :]])
 
 
-def without_failed_series(table: Table) -> tuple[Table, list[str]]:
+def without_failed_series(table: Body) -> tuple[Body, list[str]]:
     """A vendor puts an error in place of a series that it does not have. Also gives their names."""
     failed = np.strings.startswith(table.body[:SAMPLE_ROWS], FAILED_SERIES).any(axis=0)
     if not failed.any():

@@ -7,12 +7,12 @@ import pandas as pd
 
 from hmvp_jax.conventions.dates import are_dates
 from hmvp_jax.conventions.vocabulary import means
-from hmvp_jax.data.by_label import only_grid, read_numbers
-from hmvp_jax.data.grids import TEXT, Cells, Grid
-from hmvp_jax.data.matrices import SEARCHED_ROWS, matrix_in, mirrored
-from hmvp_jax.data.numbers import is_missing, is_number, parse_numbers
-from hmvp_jax.data.sources import naming
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.by_asset.columns import only_grid, read_numbers
+from hmvp_jax.files.by_asset.covariance_matrix import SEARCHED_ROWS, matrix_in, mirrored
+from hmvp_jax.files.cells.grids import TEXT, Cells, Grid
+from hmvp_jax.files.cells.numbers import is_missing, is_number, parse_numbers
+from hmvp_jax.files.cells.sources import naming
 from hmvp_jax.frames.axes import check_unique
 
 

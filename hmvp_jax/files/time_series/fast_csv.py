@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from hmvp_jax.conventions.dates import is_date
-from hmvp_jax.data.numbers import without_sentinels
+from hmvp_jax.files.cells.numbers import without_sentinels
 
 LEAST_BYTES, SAMPLE_LINES = 2**16, 24
 _PLAIN_BYTES = b"0123456789.,+-eE\r\n/: T"

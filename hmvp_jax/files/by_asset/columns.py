@@ -7,11 +7,11 @@ import pandas as pd
 
 from hmvp_jax.checks import warn
 from hmvp_jax.conventions.vocabulary import means
-from hmvp_jax.data.asset_rows import AssetRows, rows_by_asset
-from hmvp_jax.data.grids import Grid, read_grids
-from hmvp_jax.data.numbers import is_number, parse_numbers
-from hmvp_jax.data.sources import naming, read_sources
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.by_asset.rows import AssetRows, rows_by_asset
+from hmvp_jax.files.cells.grids import Grid, read_grids
+from hmvp_jax.files.cells.numbers import is_number, parse_numbers
+from hmvp_jax.files.cells.sources import naming, read_sources
 from hmvp_jax.frames.axes import check_unique, positions
 
 

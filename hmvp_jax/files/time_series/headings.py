@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from hmvp_jax.conventions.vocabulary import FIELDS, PRICE_FIELDS, is_jargon, means
-from hmvp_jax.data.tables import Table
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.time_series.body import Body
 
 MOST_ROWS = 8
 
 
-def find_headings(table: Table) -> tuple[list[str], list[str] | None]:
+def find_headings(table: Body) -> tuple[list[str], list[str] | None]:
     """Each column's heading, and the one above if assets and fields have a row each."""
     width = (table.body != "").any(axis=0).sum()
     filled = (table.above != "").sum(axis=1)
@@ -48,7 +48,7 @@ def _distinct(names: list[str] | list[tuple[str, str]]) -> bool:
     return len(set(given)) == len(given)
 
 
-def _aligned(table: Table, row: int) -> list[str]:
+def _aligned(table: Body, row: int) -> list[str]:
     """R writes no cell over the dates, which puts every heading one column too far left."""
     names = table.above[row].tolist()
     corner = "" if table.date_headings is None else str(table.date_headings[row])

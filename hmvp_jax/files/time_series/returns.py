@@ -12,11 +12,11 @@ import pandas as pd
 from hmvp_jax.checks import warn, whole_number
 from hmvp_jax.conventions.dates import format_period
 from hmvp_jax.conventions.detection import infer_kind, infer_periods_per_year, infer_units
-from hmvp_jax.data.one_table import Choices, Quote
-from hmvp_jax.data.panels import read_panel
-from hmvp_jax.data.selection import as_selection
-from hmvp_jax.data.sources import Paths, input_files, naming
 from hmvp_jax.errors import InputError, listing
+from hmvp_jax.files.cells.sources import Paths, input_files, naming
+from hmvp_jax.files.time_series.one_table import Choices, Quote
+from hmvp_jax.files.time_series.panels import read_panel
+from hmvp_jax.files.time_series.selection import as_selection
 
 # A two-for-one split on a day when the price also moves by 10%.
 SPLIT_RATIO = 0.55

@@ -1,1 +1,0 @@
-"""Files to labelled returns, results to files, and a simulated market."""

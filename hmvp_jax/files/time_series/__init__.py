@@ -1,0 +1,1 @@
+"""Files of prices or returns, by date and asset."""
