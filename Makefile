@@ -53,7 +53,7 @@ results: $(VENV)/.installed
 	$(BIN)/python benchmarks/results.py
 
 pretrained: $(VENV)/.installed
-	$(BIN)/python training/pretrain.py
+	$(BIN)/python pretraining/pretrain.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

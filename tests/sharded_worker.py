@@ -11,7 +11,7 @@ from jaxlib import _jax
 from oracles import dense_weights
 
 import hmvp_jax as hmvp
-from hmvp_jax.estimation import episodes
+from hmvp_jax.estimation.training import episodes
 
 HIERARCHY = hmvp.Hierarchy("sierpinski", 1)
 

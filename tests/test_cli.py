@@ -141,7 +141,7 @@ def test_sensitivity_ranks_by_ticker():
 
 @pytest.mark.slowest
 def test_train_then_use_the_model_elsewhere(monkeypatch):
-    monkeypatch.setattr("hmvp_jax.estimation.episodes.MOST_TRAINING", 8)
+    monkeypatch.setattr("hmvp_jax.estimation.training.episodes.MOST_TRAINING", 8)
     trained = run("train prices.csv --window 120 --horizon 10 --steps 10 -o model.json")
     assert "Step 10" in trained.stderr
     assert json.loads(Path("model.json").read_text())["window"] == 120

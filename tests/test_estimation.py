@@ -220,5 +220,5 @@ def test_real_windows_in_float32_and_a_real_basket(data):
 
 def test_a_large_universe_is_placed_by_the_same_rule(returns, monkeypatch):
     tabulated = hmvp.place_assets(returns).nodes
-    monkeypatch.setattr("hmvp_jax.estimation.annealing.MOST_TABULATED", 0)
+    monkeypatch.setattr("hmvp_jax.estimation.placement.annealing.MOST_TABULATED", 0)
     assert np.array_equal(hmvp.place_assets(returns).nodes, tabulated)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import hmvp_jax as hmvp
-from hmvp_jax.estimation import learning
-from hmvp_jax.estimation.episodes import split_in_time
+from hmvp_jax.estimation.training import loop
+from hmvp_jax.estimation.training.episodes import split_in_time
 
 STORED = Path(__file__).with_name("model_version_1.json")
 
@@ -23,8 +23,8 @@ def regime_market(seed=0):
 
 @pytest.fixture(autouse=True)
 def few_windows(monkeypatch):
-    monkeypatch.setattr("hmvp_jax.estimation.episodes.MOST_TRAINING", 40)
-    monkeypatch.setattr("hmvp_jax.estimation.episodes.MOST_VALIDATION", 16)
+    monkeypatch.setattr("hmvp_jax.estimation.training.episodes.MOST_TRAINING", 40)
+    monkeypatch.setattr("hmvp_jax.estimation.training.episodes.MOST_VALIDATION", 16)
 
 
 @pytest.mark.slow
@@ -40,7 +40,7 @@ def test_training_learns_to_forget_and_is_seeded():
 
 
 def test_the_default_stays_when_nothing_beats_it(monkeypatch):
-    descend = learning._loss_and_gradient
+    descend = loop._loss_and_gradient
     monkeypatch.setattr(
         learning, "_loss_and_gradient", lambda *a: jax.tree.map(lambda x: -x, descend(*a))
     )
@@ -48,7 +48,7 @@ def test_the_default_stays_when_nothing_beats_it(monkeypatch):
 
 
 def test_a_step_that_is_not_finite_is_reported(monkeypatch):
-    monkeypatch.setattr(learning, "_loss_and_gradient", lambda *_: (0.0, [np.nan]))
+    monkeypatch.setattr(loop, "_loss_and_gradient", lambda *_: (0.0, [np.nan]))
     with pytest.raises(hmvp.NotConvergedError, match="step 1 "):
         hmvp.learn_shrinkage(regime_market(), 80, 5)
 

@@ -11,7 +11,7 @@ import pytest
 from oracles import FAMILIES, GRAPHS, dense_weights, finite_difference
 
 import hmvp_jax as hmvp
-from hmvp_jax.estimation.network import pretrained
+from hmvp_jax.estimation.network.model import pretrained
 from hmvp_jax.evaluation.baselines import single_index
 from hmvp_jax.graphs.hierarchy import first_copy
 
@@ -76,7 +76,7 @@ def test_the_estimate_is_differentiable_under_jit():
 
 
 def test_the_shipped_weights_are_a_small_model_file():
-    path = files("hmvp_jax.estimation") / "pretrained.json"
+    path = files("hmvp_jax.estimation.network") / "pretrained.json"
     assert len(path.read_bytes()) < 100_000
     assert np.array_equal(matrix(RETURNS, hmvp.load_shrinkage(path)), matrix(RETURNS))
     with pytest.raises(hmvp.InputError, match="pretrained"):

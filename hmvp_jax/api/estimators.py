@@ -12,9 +12,9 @@ from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.checks import check_kind, check_shape, warn, whole_number
 from hmvp_jax.errors import InputError, listing, name_assets
 from hmvp_jax.estimation.estimate import Settings, estimate
-from hmvp_jax.estimation.fitting import HierarchyFit
-from hmvp_jax.estimation.network import Network, from_lists, pretrained, to_lists
-from hmvp_jax.estimation.placing import place_residuals
+from hmvp_jax.estimation.network.model import Network, from_lists, pretrained, to_lists
+from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
+from hmvp_jax.estimation.placement.by_residuals import place_residuals
 from hmvp_jax.estimation.screening import REASONS, exclusions, identical_pairs
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.frames.axes import Axes, Names, check_unique

@@ -14,8 +14,8 @@ from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import InfeasibleError, InputError
+from hmvp_jax.estimation.cross_validation import validated_variances
 from hmvp_jax.estimation.estimate import Settings, estimate
-from hmvp_jax.estimation.forecast import validated_variances
 from hmvp_jax.estimation.screening import exclusions
 from hmvp_jax.frames.axes import NO_NAMES, Names
 from hmvp_jax.graphs.family import Family

@@ -11,8 +11,12 @@ from hmvp_jax.api.results import Placement
 from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.checks import check_kind, check_shape, whole_number
 from hmvp_jax.errors import InputError, Labels, NotPositiveDefiniteError, name_assets
-from hmvp_jax.estimation.basket import Basket, best_basket
-from hmvp_jax.estimation.fitting import Correlations, correlations_of, fit_correlations
+from hmvp_jax.estimation.placement.basket import Basket, best_basket
+from hmvp_jax.estimation.placement.by_correlations import (
+    Correlations,
+    correlations_of,
+    fit_correlations,
+)
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.frames.convert import is_sparse
 from hmvp_jax.frames.square import as_matrix

@@ -12,8 +12,8 @@ from hmvp_jax.api.problem.plausibility import check_caps
 from hmvp_jax.checks import check_kind, positive_number, warn, whole_number
 from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.estimate import Settings
-from hmvp_jax.estimation.learning import Training, TrainingStep, train
-from hmvp_jax.estimation.network import untrained
+from hmvp_jax.estimation.network.model import untrained
+from hmvp_jax.estimation.training.loop import Training, TrainingStep, train
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.graphs.catalogue import as_family
 from hmvp_jax.graphs.family import Family

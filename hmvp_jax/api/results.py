@@ -9,7 +9,7 @@ import numpy as np
 from hmvp_jax.api import display
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.errors import InputError, Labels, listing
-from hmvp_jax.estimation.fitting import HierarchyFit
+from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
 from hmvp_jax.frames.axes import NO_NAMES, Names
 from hmvp_jax.portfolio.decomposition import Shares
 from hmvp_jax.portfolio.result import Solution

@@ -11,7 +11,7 @@ from hmvp_jax.cli.options import Modelling, Reading
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.conventions.detection import FREQUENCIES, describe_frequency
 from hmvp_jax.errors import InputError, listing
-from hmvp_jax.estimation.network import pretrained
+from hmvp_jax.estimation.network.model import pretrained
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.files.cells.sources import input_files
 from hmvp_jax.files.model_file import Model, read_model

@@ -23,8 +23,8 @@ from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.conventions.dates import format_period
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.estimate import Settings
-from hmvp_jax.estimation.fitting import HierarchyFit
 from hmvp_jax.estimation.from_matrix import approximate, exact_form
+from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
 from hmvp_jax.files.by_asset.covariance_matrix import CovarianceGiven, read_covariance
 from hmvp_jax.files.by_asset.risk_models import read_factor_model
 from hmvp_jax.files.cells.sources import Source, read_sources

@@ -10,9 +10,9 @@ from hmvp_jax.cli.options import Bounds, Modelling, Reading
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.conventions.detection import describe_frequency
 from hmvp_jax.errors import InputError, listing
-from hmvp_jax.estimation.learning import TrainingStep
-from hmvp_jax.estimation.network import untrained
+from hmvp_jax.estimation.network.model import untrained
 from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.estimation.training.loop import TrainingStep
 from hmvp_jax.files.model_file import Model, model_text
 
 

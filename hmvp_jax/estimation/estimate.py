@@ -13,11 +13,11 @@ from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.placed import place
 from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.factors import FactorFit, factor_capacity, fit_factors
-from hmvp_jax.estimation.fitting import HierarchyFit
-from hmvp_jax.estimation.network import Network, model_parts
-from hmvp_jax.estimation.placing import credible, fit_and_place, place_residuals
+from hmvp_jax.estimation.network.features import component_capacity, describe
+from hmvp_jax.estimation.network.model import Network, model_parts
+from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
+from hmvp_jax.estimation.placement.by_residuals import credible, fit_and_place, place_residuals
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
-from hmvp_jax.estimation.statistics import component_capacity, describe
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy
 from hmvp_jax.graphs.placement import edge_pairs

@@ -8,7 +8,11 @@ from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.placed import Placed, place
 from hmvp_jax.estimation.estimate import assemble
 from hmvp_jax.estimation.factors import FactorFit, factor_capacity
-from hmvp_jax.estimation.fitting import HierarchyFit, correlations_of, fit_correlations
+from hmvp_jax.estimation.placement.by_correlations import (
+    HierarchyFit,
+    correlations_of,
+    fit_correlations,
+)
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.placement import edge_pairs

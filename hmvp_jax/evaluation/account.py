@@ -9,7 +9,7 @@ from hmvp_jax.api.problem.assembly import Problem
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import HmvpError, InfeasibleError, NotConvergedError, NotPositiveDefiniteError
-from hmvp_jax.estimation.forecast import validated_variances
+from hmvp_jax.estimation.cross_validation import validated_variances
 from hmvp_jax.estimation.screening import exclusions
 from hmvp_jax.evaluation.performance import hold
 from hmvp_jax.evaluation.strategies import Adaptive, Mask, Strategy

@@ -10,9 +10,9 @@ from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.estimation.estimate import Settings, estimate
-from hmvp_jax.estimation.fitting import HierarchyFit
-from hmvp_jax.estimation.network import pretrained
-from hmvp_jax.estimation.placing import place_residuals
+from hmvp_jax.estimation.network.model import pretrained
+from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
+from hmvp_jax.estimation.placement.by_residuals import place_residuals
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.evaluation import baselines
 from hmvp_jax.graphs.family import Family

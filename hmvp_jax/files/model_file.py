@@ -10,7 +10,7 @@ from hmvp_jax.checks import check_kind, positive_number, warn
 from hmvp_jax.conventions.detection import describe_frequency
 from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.estimate import Settings
-from hmvp_jax.estimation.network import Network, from_lists, to_lists
+from hmvp_jax.estimation.network.model import Network, from_lists, to_lists
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.files.cells.sources import naming
 from hmvp_jax.files.output import write_atomically

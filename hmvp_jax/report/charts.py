@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from hmvp_jax.checks import positive_number
-from hmvp_jax.estimation.learning import TrainingStep
+from hmvp_jax.estimation.training.loop import TrainingStep
 from hmvp_jax.evaluation.walk_forward import Backtest
 from hmvp_jax.portfolio.decomposition import Shares
 from hmvp_jax.portfolio.result import Solution

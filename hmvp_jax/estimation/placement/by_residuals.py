@@ -10,9 +10,9 @@ from jax import Array
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.backend.compat import at_once, known_value
 from hmvp_jax.errors import InputError
-from hmvp_jax.estimation.annealing import adapt, anneal, strongest_partners
 from hmvp_jax.estimation.factors import FactorFit, factor_capacity, fit_factors
-from hmvp_jax.estimation.fitting import HierarchyFit, best_family, measure
+from hmvp_jax.estimation.placement.annealing import adapt, anneal, strongest_partners
+from hmvp_jax.estimation.placement.by_correlations import HierarchyFit, best_family, measure
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Indices, first_copy, smallest_hierarchy

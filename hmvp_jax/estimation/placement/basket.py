@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmvp_jax.backend.arrays import Floats
-from hmvp_jax.estimation.fitting import Correlations, dense, recognise
+from hmvp_jax.estimation.placement.by_correlations import Correlations, dense, recognise
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, level_nodes
 
 RESTARTS, SWEEPS = 4, 300

@@ -13,7 +13,7 @@ from jax import Array
 from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance.edges import definite_covariances
 from hmvp_jax.estimation.factors import with_placeholders
-from hmvp_jax.estimation.statistics import Statistics
+from hmvp_jax.estimation.network.features import Statistics
 
 WIDTH = 16
 LEAST_OWN_SHARE = 0.01

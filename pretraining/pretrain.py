@@ -23,9 +23,9 @@ from markets import draw_episode, read_markets
 import hmvp_jax as hmvp
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.placed import place
-from hmvp_jax.estimation.network import model_parts, untrained
-from hmvp_jax.estimation.placing import place_residuals
-from hmvp_jax.estimation.statistics import Statistics, component_capacity, describe
+from hmvp_jax.estimation.network.features import Statistics, component_capacity, describe
+from hmvp_jax.estimation.network.model import model_parts, untrained
+from hmvp_jax.estimation.placement.by_residuals import place_residuals
 from hmvp_jax.graphs.hierarchy import smallest_hierarchy
 from hmvp_jax.graphs.placement import edge_pairs
 from hmvp_jax.portfolio.mandate import Mandate
@@ -130,7 +130,7 @@ def main(validate: bool) -> None:
         print(f"Held-out volatility over the untrained's: {np.exp(np.hstack(changes).mean()):.3f}")
     else:
         rounded = jax.tree.map(lambda leaf: np.asarray(leaf, float).round(6), network)
-        hmvp.save_shrinkage(files("hmvp_jax.estimation") / "pretrained.json", rounded)
+        hmvp.save_shrinkage(files("hmvp_jax.estimation.network") / "pretrained.json", rounded)
     print(f"Done in {time.perf_counter() - began:.0f} s")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hmvp_jax.backend.arrays import Floats
-from hmvp_jax.estimation.annealing import BLOCK, Partners, anneal, strongest_partners
+from hmvp_jax.estimation.placement.annealing import BLOCK, Partners, anneal, strongest_partners
 from hmvp_jax.graphs.catalogue import FAMILIES
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, smallest_hierarchy

@@ -13,11 +13,11 @@ from jax.sharding import Mesh
 from hmvp_jax.backend.arrays import dot
 from hmvp_jax.backend.spreading import map_on_mesh
 from hmvp_jax.errors import InputError, NotConvergedError
-from hmvp_jax.estimation.episodes import Episodes, place_episodes, split_in_time
 from hmvp_jax.estimation.estimate import Settings, estimate
-from hmvp_jax.estimation.fitting import HierarchyFit
-from hmvp_jax.estimation.network import Network
+from hmvp_jax.estimation.network.model import Network
+from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
+from hmvp_jax.estimation.training.episodes import Episodes, place_episodes, split_in_time
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, smallest_hierarchy
 from hmvp_jax.portfolio.mandate import Mandate

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmvp_jax.errors import InputError
-from hmvp_jax.estimation.placing import place_residuals
+from hmvp_jax.estimation.placement.by_residuals import place_residuals
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices
 
 # Placing assets takes most of the time, and windows that overlap more add little.

@@ -1,0 +1,1 @@
+"""The pretrained estimator: a small network on the features of a window."""

@@ -1,0 +1,1 @@
+"""Choose a node of the hierarchy for each asset."""

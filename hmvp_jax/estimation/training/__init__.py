@@ -1,0 +1,1 @@
+"""Learn an estimator's settings from the risk that its portfolios realise."""
