@@ -35,7 +35,7 @@ from .files.model_file import load_shrinkage as load_shrinkage
 from .files.model_file import save_shrinkage as save_shrinkage
 from .files.time_series.returns import read_returns as read_returns
 from .graphs.family import Family as Family
-from .portfolio.result import Status as Status
+from .portfolio.solution import Status as Status
 from .simulation import simulate_market as simulate_market
 
 __version__: str

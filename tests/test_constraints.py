@@ -194,7 +194,7 @@ def test_statuses_tell_the_failures_apart():
 
 @pytest.mark.slow
 def test_running_out_of_steps_is_reported(monkeypatch):
-    monkeypatch.setattr("hmvp_jax.portfolio.exact.MAX_ROUNDS", 0)
+    monkeypatch.setattr("hmvp_jax.portfolio.qp.exact.MAX_ROUNDS", 0)
     with pytest.raises(hmvp.NotConvergedError):
         hmvp.min_variance(np.eye(17), lower=0.0)
 

@@ -18,8 +18,8 @@ from scipy.optimize import brentq
 
 import hmvp_jax as hmvp
 from hmvp_jax.api.problem.assembly import as_problem
-from hmvp_jax.portfolio import active_set
-from hmvp_jax.portfolio.program import standard_form
+from hmvp_jax.portfolio.qp import active_set
+from hmvp_jax.portfolio.qp.program import standard_form
 
 STEP = 1e-5
 PRICED = "budget", "lower", "upper", "max_gross", "max_turnover", "max_cash", "max_volatility"

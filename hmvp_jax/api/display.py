@@ -7,7 +7,7 @@ import numpy as np
 
 from hmvp_jax.errors import printable
 from hmvp_jax.frames.axes import Names
-from hmvp_jax.portfolio.result import Solution, Status
+from hmvp_jax.portfolio.solution import Solution, Status
 
 SHOWN_POSITIONS = 10
 

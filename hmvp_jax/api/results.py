@@ -12,8 +12,8 @@ from hmvp_jax.errors import InputError, Labels, listing
 from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
 from hmvp_jax.frames.axes import NO_NAMES, Names
 from hmvp_jax.portfolio.decomposition import Shares
-from hmvp_jax.portfolio.result import Solution
 from hmvp_jax.portfolio.sensitivities import Slopes, Stress
+from hmvp_jax.portfolio.solution import Solution
 
 
 class Named:

@@ -18,7 +18,7 @@ from hmvp_jax.cli.trades import plan_trades
 from hmvp_jax.errors import InfeasibleError, InputError
 from hmvp_jax.files.output import to_csv
 from hmvp_jax.portfolio.reach import least_volatility
-from hmvp_jax.portfolio.result import Status
+from hmvp_jax.portfolio.solution import Status
 from hmvp_jax.simulation import simulate_market
 
 PRINTED_POSITIONS = 10

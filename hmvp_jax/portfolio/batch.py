@@ -18,7 +18,7 @@ from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.placed import Placed
 from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.portfolio.mandate import RANKS, Mandate
-from hmvp_jax.portfolio.result import Solution
+from hmvp_jax.portfolio.solution import Solution
 from hmvp_jax.portfolio.solve import solve_portfolio
 
 # Input bytes per tile. On a CPU a tile's arrays should stay in cache; an accelerator wants width.

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from hmvp_jax.backend.arrays import dot, worth_keeping
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import definiteness
-from hmvp_jax.portfolio.feasibility import plainly_infeasible, well_posed
-from hmvp_jax.portfolio.goals import meet_goal
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.prices import shadow_prices
-from hmvp_jax.portfolio.program import standard_form
-from hmvp_jax.portfolio.result import Solution, Status, covariance_status, first_of
-from hmvp_jax.portfolio.search import EXACT, SMOOTHED, Solver
+from hmvp_jax.portfolio.qp.feasibility import plainly_infeasible, well_posed
+from hmvp_jax.portfolio.qp.goals import meet_goal
+from hmvp_jax.portfolio.qp.program import standard_form
+from hmvp_jax.portfolio.qp.uniqueness import EXACT, SMOOTHED, Solver
+from hmvp_jax.portfolio.shadow_prices import shadow_prices
+from hmvp_jax.portfolio.solution import Solution, Status, covariance_status, first_of
 
 
 def solve_constrained(covariance: Covariance, mandate: Mandate) -> Solution:

@@ -9,7 +9,7 @@ from jax import Array
 from hmvp_jax.covariance.by_level import shares
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.portfolio.result import Solution
+from hmvp_jax.portfolio.solution import Solution
 
 
 class Shares(NamedTuple):

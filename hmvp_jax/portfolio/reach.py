@@ -10,7 +10,7 @@ from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance.diagonal import Diagonal
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.portfolio.mandate import GOALS, Mandate
-from hmvp_jax.portfolio.program import standard_form
+from hmvp_jax.portfolio.qp.program import standard_form
 from hmvp_jax.portfolio.solve import solve_portfolio
 
 # In units of the returns' spread over a typical total weight.

@@ -11,7 +11,7 @@ from hmvp_jax.covariance import entries
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.result import Solution
+from hmvp_jax.portfolio.solution import Solution
 from hmvp_jax.portfolio.solve import solve_portfolio
 
 

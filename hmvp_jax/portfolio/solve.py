@@ -8,7 +8,7 @@ from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.portfolio.constrained import solve_constrained
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.result import (
+from hmvp_jax.portfolio.solution import (
     ShadowPrices,
     Solution,
     Status,

@@ -5,11 +5,11 @@ import numpy as np
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import listing, name_assets
 from hmvp_jax.frames.axes import Names
-from hmvp_jax.portfolio.conflict import Conflict, find_conflict
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.program import Program, standard_form
+from hmvp_jax.portfolio.qp.conflict import Conflict, find_conflict
+from hmvp_jax.portfolio.qp.program import Program, standard_form
 from hmvp_jax.portfolio.reach import least_volatility, reachable_returns
-from hmvp_jax.portfolio.result import Status
+from hmvp_jax.portfolio.solution import Status
 
 
 def why_infeasible(covariance: Covariance, mandate: Mandate, names: Names) -> str:

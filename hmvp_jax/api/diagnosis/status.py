@@ -11,7 +11,7 @@ from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import InfeasibleError, InputError, NotConvergedError, listing, name_assets
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import RANKS, Mandate
-from hmvp_jax.portfolio.result import Status
+from hmvp_jax.portfolio.solution import Status
 
 _UNUSED_IF_EXCLUDED = "lower", "upper", "expected_returns", "benchmark"
 _MAXIMA = "max_gross", "max_turnover", "max_cash"

@@ -15,9 +15,9 @@ from jax import Array
 from hmvp_jax.backend.arrays import dot, worth_keeping
 from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.program import Program, standard_form
-from hmvp_jax.portfolio.result import Status, first_of
-from hmvp_jax.portfolio.search import Found, Solver
+from hmvp_jax.portfolio.qp.program import Program, standard_form
+from hmvp_jax.portfolio.qp.uniqueness import Found, Solver
+from hmvp_jax.portfolio.solution import Status, first_of
 
 MAX_STEPS = 80
 STRIDE = 16  # The most that t grows or shrinks by in a step, so that the last guess still helps.

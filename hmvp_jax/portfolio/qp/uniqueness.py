@@ -10,9 +10,9 @@ from jax import Array
 
 from hmvp_jax.backend.arrays import worth_keeping
 from hmvp_jax.backend.compat import while_loop
-from hmvp_jax.portfolio import active_set, exact, smoothed
-from hmvp_jax.portfolio.program import Optimum, Program
-from hmvp_jax.portfolio.result import Status
+from hmvp_jax.portfolio.qp import active_set, exact, smoothed
+from hmvp_jax.portfolio.qp.program import Optimum, Program
+from hmvp_jax.portfolio.solution import Status
 
 NUDGES = 4
 HUGE = 30  # Gross exposure, over a typical total weight.

@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 from hmvp_jax.backend import linalg
 from hmvp_jax.backend.arrays import dot, inner
 from hmvp_jax.backend.platforms import repeat_while
-from hmvp_jax.portfolio.program import Program
+from hmvp_jax.portfolio.qp.program import Program
 
 Point = TypeVar("Point")
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend.arrays import dot
-from hmvp_jax.portfolio.program import Program
+from hmvp_jax.portfolio.qp.program import Program
 
 
 def well_posed(program: Program) -> Array:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend.arrays import dot
-from hmvp_jax.portfolio.newton import newton_step
-from hmvp_jax.portfolio.program import Program
+from hmvp_jax.portfolio.qp.newton import newton_step
+from hmvp_jax.portfolio.qp.program import Program
 
 
 class Boxed(NamedTuple):

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend.compat import while_loop
-from hmvp_jax.portfolio.boxed import Boxed, inward
-from hmvp_jax.portfolio.feasibility import proves_infeasible
-from hmvp_jax.portfolio.program import Program
+from hmvp_jax.portfolio.qp.boxed import Boxed, inward
+from hmvp_jax.portfolio.qp.feasibility import proves_infeasible
+from hmvp_jax.portfolio.qp.program import Program
 
 
 class Iterate(NamedTuple):

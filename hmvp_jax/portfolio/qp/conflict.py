@@ -10,10 +10,10 @@ from jax import Array
 from numpy.typing import NDArray
 
 from hmvp_jax.covariance.diagonal import Diagonal
-from hmvp_jax.portfolio.feasibility import plainly_infeasible
-from hmvp_jax.portfolio.program import Program
-from hmvp_jax.portfolio.result import Status
-from hmvp_jax.portfolio.search import EXACT
+from hmvp_jax.portfolio.qp.feasibility import plainly_infeasible
+from hmvp_jax.portfolio.qp.program import Program
+from hmvp_jax.portfolio.qp.uniqueness import EXACT
+from hmvp_jax.portfolio.solution import Status
 
 # For each kind of limit. Any that are left untried stay in the conflict, which is still one.
 MAX_TRIALS = 100

@@ -12,8 +12,8 @@ from jax import Array
 
 from hmvp_jax.backend.arrays import dot
 from hmvp_jax.backend.compat import while_loop
-from hmvp_jax.portfolio.newton import newton_step
-from hmvp_jax.portfolio.program import Program
+from hmvp_jax.portfolio.qp.newton import newton_step
+from hmvp_jax.portfolio.qp.program import Program
 
 MAX_STEPS = 30
 MANY_ASSETS = 100

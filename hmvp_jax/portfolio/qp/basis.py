@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend.compat import varying_like
-from hmvp_jax.portfolio.active_set import Guess, at_kink, signs_beside
-from hmvp_jax.portfolio.program import Program
+from hmvp_jax.portfolio.qp.active_set import Guess, at_kink, signs_beside
+from hmvp_jax.portfolio.qp.program import Program
 
 
 class Basis(NamedTuple):

@@ -9,13 +9,13 @@ from jax import Array
 
 from hmvp_jax.backend.arrays import dot, take, worth_keeping
 from hmvp_jax.backend.compat import while_loop
-from hmvp_jax.portfolio import active_set, interior_point
-from hmvp_jax.portfolio.active_set import Guess
-from hmvp_jax.portfolio.basis import Basis, choose_basis
-from hmvp_jax.portfolio.boxed import Boxed
-from hmvp_jax.portfolio.newton import implicit_root, newton_step
-from hmvp_jax.portfolio.program import Optimum, Program
-from hmvp_jax.portfolio.result import Status, first_of
+from hmvp_jax.portfolio.qp import active_set, interior_point
+from hmvp_jax.portfolio.qp.active_set import Guess
+from hmvp_jax.portfolio.qp.basis import Basis, choose_basis
+from hmvp_jax.portfolio.qp.boxed import Boxed
+from hmvp_jax.portfolio.qp.newton import implicit_root, newton_step
+from hmvp_jax.portfolio.qp.program import Optimum, Program
+from hmvp_jax.portfolio.solution import Status, first_of
 
 MAX_ROUNDS = 6
 INTERIOR_STEPS_PER_ROUND = 20

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.program import Optimum, Program
-from hmvp_jax.portfolio.result import ShadowPrices
+from hmvp_jax.portfolio.qp.program import Optimum, Program
+from hmvp_jax.portfolio.solution import ShadowPrices
 
 
 def shadow_prices(

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend.arrays import dot
-from hmvp_jax.portfolio import interior_point
-from hmvp_jax.portfolio.boxed import Boxed, inward
-from hmvp_jax.portfolio.interior_point import Iterate, least_gap
-from hmvp_jax.portfolio.newton import implicit_root
-from hmvp_jax.portfolio.program import Optimum, Program
-from hmvp_jax.portfolio.result import Status, first_of
+from hmvp_jax.portfolio.qp import interior_point
+from hmvp_jax.portfolio.qp.boxed import Boxed, inward
+from hmvp_jax.portfolio.qp.interior_point import Iterate, least_gap
+from hmvp_jax.portfolio.qp.newton import implicit_root
+from hmvp_jax.portfolio.qp.program import Optimum, Program
+from hmvp_jax.portfolio.solution import Status, first_of
 
 MAX_STEPS = 120
 
