@@ -22,12 +22,12 @@ from markets import draw_episode, read_markets
 
 import hmvp_jax as hmvp
 from hmvp_jax.covariance.factor import FactorModel
-from hmvp_jax.covariance.placed import place
+from hmvp_jax.covariance.partial_hierarchy import place
 from hmvp_jax.estimation.network.features import Statistics, component_capacity, describe
 from hmvp_jax.estimation.network.model import model_parts, untrained
 from hmvp_jax.estimation.placement.by_residuals import place_residuals
 from hmvp_jax.graphs.hierarchy import smallest_hierarchy
-from hmvp_jax.graphs.placement import edge_pairs
+from hmvp_jax.graphs.occupancy import edge_pairs
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solve import solve_portfolio
 

@@ -19,10 +19,10 @@ from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import invert
-from hmvp_jax.covariance.placed import Placed
+from hmvp_jax.covariance.partial_hierarchy import Placed
 from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.graphs.hierarchy import interior_nodes
-from hmvp_jax.graphs.placement import occupants
+from hmvp_jax.graphs.occupancy import occupants
 from hmvp_jax.graphs.plan import Plan
 from hmvp_jax.schur import sliced
 

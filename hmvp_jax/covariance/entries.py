@@ -9,7 +9,7 @@ from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.edges import OnEdges
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.covariance.placed import Placed
+from hmvp_jax.covariance.partial_hierarchy import Placed
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from hmvp_jax.backend.arrays import take
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance.edges import definite_covariances
 from hmvp_jax.covariance.factor import FactorModel
-from hmvp_jax.covariance.placed import place
+from hmvp_jax.covariance.partial_hierarchy import place
 from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.factors import FactorFit, factor_capacity, fit_factors
 from hmvp_jax.estimation.network.features import component_capacity, describe
@@ -20,7 +20,7 @@ from hmvp_jax.estimation.placement.by_residuals import credible, fit_and_place, 
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy
-from hmvp_jax.graphs.placement import edge_pairs
+from hmvp_jax.graphs.occupancy import edge_pairs
 
 Settings = Shrinkage | Network
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.factor import FactorModel
-from hmvp_jax.covariance.placed import Placed, place
+from hmvp_jax.covariance.partial_hierarchy import Placed, place
 from hmvp_jax.estimation.estimate import assemble
 from hmvp_jax.estimation.factors import FactorFit, factor_capacity
 from hmvp_jax.estimation.placement.by_correlations import (
@@ -15,7 +15,7 @@ from hmvp_jax.estimation.placement.by_correlations import (
 )
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.graphs.family import Family
-from hmvp_jax.graphs.placement import edge_pairs
+from hmvp_jax.graphs.occupancy import edge_pairs
 
 # No built-in family gives a node more than six neighbours on average.
 MOST_ENTRIES_PER_ROW = 7

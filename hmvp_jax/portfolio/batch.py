@@ -15,7 +15,7 @@ from hmvp_jax.backend.spreading import count_cores, map_on_cores, map_on_mesh, m
 from hmvp_jax.backend.tiling import batch_size, map_in_tiles, map_span, run_in_tiles
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.covariance.placed import Placed
+from hmvp_jax.covariance.partial_hierarchy import Placed
 from hmvp_jax.covariance.sparse import Sparse
 from hmvp_jax.portfolio.mandate import RANKS, Mandate
 from hmvp_jax.portfolio.solution import Solution

@@ -15,7 +15,7 @@ from hmvp_jax.api.covariances.on_graphs import HierarchicalCovariance
 from hmvp_jax.api.problem.constraints import as_vector
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.covariance.placed import Placed
+from hmvp_jax.covariance.partial_hierarchy import Placed
 from hmvp_jax.errors import InputError
 from hmvp_jax.frames.axes import is_default, positions
 from hmvp_jax.graphs.drawing import Points, node_positions

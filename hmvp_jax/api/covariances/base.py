@@ -17,7 +17,7 @@ from hmvp_jax.covariance.diagonal import Diagonal
 from hmvp_jax.covariance.entries import assemble
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import Inverse, invert
-from hmvp_jax.covariance.placed import Placed
+from hmvp_jax.covariance.partial_hierarchy import Placed
 from hmvp_jax.errors import InputError, Labels
 from hmvp_jax.frames.axes import NO_NAMES, Axes, Names
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit

@@ -21,7 +21,7 @@ from hmvp_jax.api.diagnosis.indefinite import check_entries
 from hmvp_jax.backend.arrays import is_float
 from hmvp_jax.checks import check_shape
 from hmvp_jax.covariance.factor import FactorModel
-from hmvp_jax.covariance.placed import Placed
+from hmvp_jax.covariance.partial_hierarchy import Placed
 from hmvp_jax.errors import InputError
 from hmvp_jax.frames.axes import NO_NAMES, Axes, Names, check_unique, meaningful
 from hmvp_jax.frames.convert import Table, as_table, float_dtype, is_sparse

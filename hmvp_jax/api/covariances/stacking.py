@@ -20,7 +20,7 @@ from hmvp_jax.api.covariances.pattern import Pattern
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.checks import check_shape, warn
 from hmvp_jax.covariance.hierarchical import Hierarchical
-from hmvp_jax.covariance.placed import Placed, place
+from hmvp_jax.covariance.partial_hierarchy import Placed, place
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.frames.axes import Axes, Names, is_default
 from hmvp_jax.frames.convert import as_table, float_dtype, is_plain, is_sparse

@@ -7,7 +7,7 @@ import numpy as np
 
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, neighbour_table
-from hmvp_jax.graphs.placement import occupants
+from hmvp_jax.graphs.occupancy import occupants
 
 PARTNERS = 12
 MOST_ROUNDS, ADAPTING_ROUNDS = 240, 60

@@ -12,7 +12,7 @@ from hmvp_jax.graphs.catalogue import FAMILIES
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import Hierarchy, Indices, smallest_hierarchy
 from hmvp_jax.graphs.matching import match
-from hmvp_jax.graphs.placement import edge_pairs
+from hmvp_jax.graphs.occupancy import edge_pairs
 from hmvp_jax.graphs.plan import NOWHERE
 
 Correlations = Any  # NumPy's array or SciPy's CSR. Only a block of rows is ever made dense.

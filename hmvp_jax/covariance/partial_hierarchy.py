@@ -17,7 +17,7 @@ from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.interface import Factorisation, stiffened
 from hmvp_jax.covariance.sparse import IndexedFactorisation, Sparse
 from hmvp_jax.graphs.hierarchy import Hierarchy
-from hmvp_jax.graphs.placement import edge_pairs, occupants, plan_placement
+from hmvp_jax.graphs.occupancy import edge_pairs, occupants, plan_placement
 from hmvp_jax.graphs.plan import NOWHERE
 
 
