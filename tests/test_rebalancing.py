@@ -13,7 +13,7 @@ from oracles import dense_weights
 from test_cli import folder, run, weights  # noqa: F401
 
 import hmvp_jax as hmvp
-from hmvp_jax.cli.trades import whole_shares
+from hmvp_jax.cli.commands.trades import whole_shares
 from hmvp_jax.files.by_asset.columns import read_groups, read_weights
 
 AWKWARD = Path(__file__).with_name("awkward")

@@ -23,7 +23,7 @@ from hmvp_jax.files.time_series.selection import Selection, as_selection
 _SCHEDULES = {200: (252, 21), 40: (104, 13), 10: (60, 12), 0: (20, 4)}
 
 
-class History(NamedTuple):
+class MarketData(NamedTuple):
     returns: pd.DataFrame
     periods_per_year: float
     quotes: dict[str, Quote]
@@ -51,7 +51,7 @@ def selection_of(reading: Reading) -> Selection:
     return as_selection(reading.exclude, reading.start, reading.end, reading.dayfirst)
 
 
-def read_history(terminal: Terminal, reading: Reading) -> History:
+def read_history(terminal: Terminal, reading: Reading) -> MarketData:
     if reading.kind == "covariance":
         raise InputError("This command needs prices or returns over time, not a covariance.")
     given = given_frequency(reading)
@@ -64,7 +64,7 @@ def read_history(terminal: Terminal, reading: Reading) -> History:
     source = "as given" if given else "from the dates" if found else "assumed; see --frequency"
     frequency = given or found or FREQUENCIES["daily"]
     terminal.note(f"Frequency: {describe_frequency(frequency)}, {source}")
-    return History(returns, frequency, quotes)
+    return MarketData(returns, frequency, quotes)
 
 
 def is_named(model: Path, name: str) -> bool:
@@ -72,7 +72,7 @@ def is_named(model: Path, name: str) -> bool:
     return str(model) == name and not model.is_file()
 
 
-def read_settings(terminal: Terminal, modelling: Modelling, history: History) -> Model:
+def read_settings(terminal: Terminal, modelling: Modelling, history: MarketData) -> Model:
     """The model's settings or the default, with the window that was asked for, if any."""
     if modelling.model is None:
         return Model(Shrinkage(), modelling.window)
@@ -85,7 +85,7 @@ def read_settings(terminal: Terminal, modelling: Modelling, history: History) ->
 
 
 def schedule(
-    terminal: Terminal, history: History, window: int | None, horizon: int | None
+    terminal: Terminal, history: MarketData, window: int | None, horizon: int | None
 ) -> tuple[int, int]:
     usual = next(pair for least, pair in _SCHEDULES.items() if history.periods_per_year >= least)
     window, horizon = window or usual[0], horizon or usual[1]

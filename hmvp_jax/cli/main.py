@@ -64,7 +64,7 @@ def demo(
 ) -> None:
     """Allocate on a simulated market with sectors. Needs no file or network."""
     with running(modelling, results, report) as terminal:
-        from hmvp_jax.cli.allocation import run_demo
+        from hmvp_jax.cli.commands.allocate import run_demo
 
         run_demo(terminal, modelling, bounds, assets, seed)
 
@@ -88,7 +88,7 @@ def allocate(
 ) -> None:
     """Find the portfolio. The output file has the columns asset,weight."""
     with running(reading, vendor, modelling, limits, goal, results, trading, report) as terminal:
-        from hmvp_jax.cli.allocation import run_allocate
+        from hmvp_jax.cli.commands.allocate import run_allocate
 
         source = reading, vendor, modelling
         run_allocate(terminal, source, (bounds, limits, goal), trading, approximate, forecast)
@@ -107,7 +107,7 @@ def sensitivity(
 ) -> None:
     """Rank the assets and pairs whose risk matters most. The output file has them all."""
     with running(reading, vendor, modelling, limits, results) as terminal:
-        from hmvp_jax.cli.ranking import run_sensitivity
+        from hmvp_jax.cli.commands.sensitivity import run_sensitivity
 
         run_sensitivity(terminal, reading, vendor, modelling, (bounds, limits), top)
 
@@ -138,7 +138,7 @@ def backtest(
 ) -> None:
     """Walk forward through the history, beside well-known baselines."""
     with running(reading, modelling, limits, results, report) as terminal:
-        from hmvp_jax.cli.backtesting import run_backtest
+        from hmvp_jax.cli.commands.backtest import run_backtest
 
         options: dict[str, Any] = {"strategies": strategy, "expanding": expanding, "drift": drift}
         options |= {"cost": cost, "cross_validate": forecast}
@@ -168,7 +168,7 @@ def train(
     if results.output is None:
         raise typer.BadParameter("name the model file, for instance model.json", param_hint="-o")
     with running(reading, Modelling(model=model), results) as terminal:
-        from hmvp_jax.cli.training import run_train
+        from hmvp_jax.cli.commands.train import run_train
 
         options = {"steps": steps, "turnover_penalty": turnover_penalty, "seed": seed}
         apart = [replace(reading, files=[file]) for file in reading.files or []]

@@ -7,9 +7,9 @@ import pandas as pd
 
 from hmvp_jax.api.problem.assembly import Problem
 from hmvp_jax.api.results import Portfolio
-from hmvp_jax.cli.risk_model import RiskModel
+from hmvp_jax.cli.commands.trades import Trades
+from hmvp_jax.cli.covariance_source import RiskModel
 from hmvp_jax.cli.terminal import Rows
-from hmvp_jax.cli.trades import Trades
 from hmvp_jax.portfolio.decomposition import decompose
 
 SHOWN_ROWS = 15

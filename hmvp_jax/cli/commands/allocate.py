@@ -7,14 +7,14 @@ import pandas as pd
 
 from hmvp_jax.api.problem.assembly import Problem, as_problem
 from hmvp_jax.api.results import Portfolio
-from hmvp_jax.cli.constraints import Asked, check_holdings_given, read_constraints
-from hmvp_jax.cli.inputs import History
+from hmvp_jax.cli.commands.portfolio_page import Allocation, page, positions
+from hmvp_jax.cli.commands.risk import assess
+from hmvp_jax.cli.commands.trades import plan_trades
+from hmvp_jax.cli.constraint_options import Asked, check_holdings_given, read_constraints
+from hmvp_jax.cli.covariance_source import RiskModel, from_history, read_risk_model
+from hmvp_jax.cli.inputs import MarketData
 from hmvp_jax.cli.options import Bounds, Goal, Limits, Modelling, Reading, Trading, Vendor
-from hmvp_jax.cli.portfolio_page import Allocation, page, positions
-from hmvp_jax.cli.risk import assess
-from hmvp_jax.cli.risk_model import RiskModel, from_history, read_risk_model
 from hmvp_jax.cli.terminal import Terminal
-from hmvp_jax.cli.trades import plan_trades
 from hmvp_jax.errors import InfeasibleError, InputError
 from hmvp_jax.files.output import to_csv
 from hmvp_jax.portfolio.reach import least_volatility
@@ -38,7 +38,7 @@ def run_demo(
         f"Simulated market: {assets} assets in {sectors.nunique()} sectors, "
         f"{len(returns)} daily returns, seed {seed}"
     )
-    model = from_history(terminal, History(returns, 252, {}), modelling)
+    model = from_history(terminal, MarketData(returns, 252, {}), modelling)
     asked = read_constraints(model.assets, bounds)._replace(sectors=sectors)
     _allocate(terminal, model, asked, Trading(), None, " (simulated market)")
 

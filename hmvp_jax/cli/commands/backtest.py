@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from hmvp_jax.cli.constraints import read_constraints
+from hmvp_jax.cli.constraint_options import read_constraints
 from hmvp_jax.cli.inputs import read_history, read_settings, schedule
 from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading
 from hmvp_jax.cli.terminal import Rows, Terminal

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from hmvp_jax.api.learning import learn_shrinkage
-from hmvp_jax.cli.constraints import read_constraints
+from hmvp_jax.cli.constraint_options import read_constraints
 from hmvp_jax.cli.inputs import is_named, read_history, read_settings, schedule
 from hmvp_jax.cli.options import Bounds, Modelling, Reading
 from hmvp_jax.cli.terminal import Terminal

@@ -8,7 +8,7 @@ import numpy as np
 from hmvp_jax.api.forecasts import validated_risk
 from hmvp_jax.api.problem.assembly import Problem
 from hmvp_jax.api.results import Portfolio
-from hmvp_jax.cli.risk_model import RiskModel
+from hmvp_jax.cli.covariance_source import RiskModel
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.errors import HmvpError, HmvpWarning
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from hmvp_jax.api.analyses import sensitivity
-from hmvp_jax.cli.constraints import check_holdings_given, read_constraints
+from hmvp_jax.cli.constraint_options import check_holdings_given, read_constraints
+from hmvp_jax.cli.covariance_source import read_risk_model
 from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading, Vendor
-from hmvp_jax.cli.risk_model import read_risk_model
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.files.output import to_csv
 

@@ -11,7 +11,7 @@ from hmvp_jax.api.covariances.factor_covariance import FactorCovariance, as_cova
 from hmvp_jax.api.estimators import estimate_and_place
 from hmvp_jax.api.optimisers import min_variance
 from hmvp_jax.cli.inputs import (
-    History,
+    MarketData,
     files_of,
     given_frequency,
     read_history,
@@ -129,7 +129,7 @@ def _from_vendor(terminal: Terminal, reading: Reading, vendor: Vendor) -> RiskMo
     return RiskModel(covariance, None, given_frequency(reading))
 
 
-def from_history(terminal: Terminal, history: History, modelling: Modelling) -> RiskModel:
+def from_history(terminal: Terminal, history: MarketData, modelling: Modelling) -> RiskModel:
     settings = read_settings(terminal, modelling, history)
     recent = history.returns.iloc[-(settings.window or 0) :]
     span = " to ".join(map(format_period, recent.index[[0, -1]]))

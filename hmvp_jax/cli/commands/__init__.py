@@ -1,0 +1,1 @@
+"""The work of each command, and the parts of what `allocate` shows."""
