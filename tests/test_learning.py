@@ -42,7 +42,7 @@ def test_training_learns_to_forget_and_is_seeded():
 def test_the_default_stays_when_nothing_beats_it(monkeypatch):
     descend = loop._loss_and_gradient
     monkeypatch.setattr(
-        learning, "_loss_and_gradient", lambda *a: jax.tree.map(lambda x: -x, descend(*a))
+        loop, "_loss_and_gradient", lambda *a: jax.tree.map(lambda x: -x, descend(*a))
     )
     assert hmvp.learn_shrinkage(regime_market(), 80, 5, steps=10) == hmvp.Shrinkage()
 
