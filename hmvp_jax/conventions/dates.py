@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.conventions.vocabulary import month_number, plain
+from hmvp_jax.conventions.months import month_number
+from hmvp_jax.conventions.vocabulary import plain
 from hmvp_jax.errors import InputError
 
 _TIME = re.compile(

@@ -1,4 +1,4 @@
-"""What column headings and month names mean, in the languages that vendors export."""
+"""What column headings mean, in the languages that vendors export."""
 
 import re
 import unicodedata
@@ -84,22 +84,6 @@ FIELDS = (*PRICE_FIELDS, "volume", "divisor", "multiplier", "other")
 CODES_FOR_MISSING = r"\.?[A-EPST]|-(44|55|66|77|88|99)([.,]0*)?"
 FAILED_SERIES = "$$ER"
 
-_MONTHS = (
-    "jan ene gen sty янв oca",
-    "feb fev lut фев sub",
-    "mar mrz mrt maa мар",
-    "apr avr abr kwi апр nis",
-    "may mai mag mei maj мая май",
-    "jun juin giu cze июн haz",
-    "jul juil lug lip июл tem",
-    "aug aou ago sie авг agu",
-    "sep set wrz сен eyl",
-    "oct okt out ott paz окт eki",
-    "nov lis ноя kas",
-    "dec dez dic gru дек ara",
-)
-_MONTH_OF = {start: month for month, starts in enumerate(_MONTHS, 1) for start in starts.split()}
-
 
 def plain(text: str) -> str:
     """Lower case, without accents on Latin letters."""
@@ -118,7 +102,3 @@ def is_jargon(heading: str) -> bool:
 @lru_cache(maxsize=2**14)
 def _word(heading: str) -> str:
     return re.sub(r"\(.*?\)|\[.*?\]|^\d\. |[\W_]", "", plain(heading[:200]))
-
-
-def month_number(word: str) -> int | None:
-    return _MONTH_OF.get(word[:4]) or _MONTH_OF.get(word[:3])
