@@ -9,7 +9,7 @@ from hmvp_jax.checks import warn
 from hmvp_jax.conventions.vocabulary import means
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.files.by_asset.rows import AssetRows, rows_by_asset
-from hmvp_jax.files.cells.grids import Grid, read_grids
+from hmvp_jax.files.cells.grids import Grid, pick_sheets, read_grids
 from hmvp_jax.files.cells.numbers import is_number, parse_numbers
 from hmvp_jax.files.cells.sources import naming, read_sources
 from hmvp_jax.frames.axes import check_unique, positions
@@ -103,7 +103,7 @@ def read_limits(path: Path) -> pd.DataFrame:
 def only_grid(path: Path) -> Grid:
     source, *others = read_sources(path)
     with naming(str(path)):
-        grid, *more = read_grids(source)
+        grid, *more = pick_sheets(read_grids(source), None)
         if others or more:
             raise InputError("it must hold one table, on one sheet.")
     return grid

@@ -16,8 +16,6 @@ _BARE_FORMULA = re.compile(
 
 def uncalculated_cells(content: bytes) -> dict[str, dict[tuple[int, int], str]]:
     """By sheet, and by row and column from 0: the text to stand in for the value."""
-    if not content.startswith(b"PK"):
-        return {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if not {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= set(archive.namelist()):
             return {}

@@ -14,9 +14,8 @@ from numpy.typing import NDArray
 
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.files.cells.encodings import decode
-from hmvp_jax.files.cells.formulas import uncalculated_cells
 from hmvp_jax.files.cells.sources import Source
-from hmvp_jax.files.cells.workbooks import OLD_WORKBOOK, read_sheets
+from hmvp_jax.files.cells.workbooks import OLD_WORKBOOK, Sheet, read_sheets
 from hmvp_jax.limits import MAX_TABLE_CELLS, check_limit
 
 # Everything stays text until its role is known, so that tickers like NA and 0700 survive.
@@ -24,6 +23,7 @@ Cells = NDArray[Any]
 TEXT = np.dtypes.StringDType()
 _SEPARATORS = "\t;|, "
 CHUNK_ROWS = 4096
+MOST_CELLS_PER_FILLED = 100  # A sheet that is emptier than this is no table.
 
 
 class Grid(NamedTuple):
@@ -34,6 +34,7 @@ class Grid(NamedTuple):
     sheet: str | None = None
     separator: str | None = None
     undelivered: tuple[str, ...] = ()  # Series that were named, but came with no numbers.
+    hidden: bool = False
 
 
 def read_grids(source: Source) -> list[Grid]:
@@ -53,8 +54,9 @@ def read_grids(source: Source) -> list[Grid]:
 
 
 def pick_sheets(grids: list[Grid], sheet: str | None) -> list[Grid]:
+    """A hidden sheet is read only if it is named, or if nothing else is there."""
     if sheet is None or grids[0].sheet is None:
-        return grids
+        return [grid for grid in grids if not grid.hidden] or grids
     if not (named := [grid for grid in grids if grid.sheet == sheet]):
         names = listing((grid.sheet for grid in grids), 20)
         raise InputError(f"there is no sheet {sheet!r}. --sheet takes {names}.")
@@ -136,23 +138,20 @@ def _separator(lines: list[str]) -> str:
 
 
 def _workbook(content: bytes) -> list[Grid]:
-    sheets, formulas = read_sheets(content), uncalculated_cells(content)
-    return [
-        _tidy(_marked(_as_text(frame), formulas.get(name, {})), sheet=str(name))
-        for name, frame in sheets.items()
-    ]
+    return [_from_sheet(sheet) for sheet in read_sheets(content) if sheet.cells]
 
 
-def _marked(cells: Cells, marks: dict[tuple[int, int], str]) -> Cells:
-    if not marks:
-        return cells
-    rows, columns = np.transpose(list(marks))
-    shape = max(len(cells), rows.max() + 1), max(cells.shape[1], columns.max() + 1)
-    check_limit(int(shape[0] * shape[1]), MAX_TABLE_CELLS, "cells")
-    marked = np.zeros(shape, TEXT)
-    marked[: len(cells), : cells.shape[1]] = cells
-    marked[rows, columns] = list(marks.values())
-    return marked
+def _from_sheet(sheet: Sheet) -> Grid:
+    """Only the rows and columns that hold something are laid out, however far apart they are."""
+    (rows, in_row), (columns, in_column) = (
+        np.unique(places, return_inverse=True) for places in np.transpose(list(sheet.cells))
+    )
+    most = min(max(MOST_CELLS_PER_FILLED * len(sheet.cells), 10**6), MAX_TABLE_CELLS)
+    check_limit(len(rows) * len(columns), most, f"cells among the filled ones of {sheet.name!r}")
+    cells = np.zeros((len(rows), len(columns)), TEXT)
+    cells[in_row, in_column] = [str(value) for value in sheet.cells.values()]
+    grid = _tidy(cells, sheet=sheet.name)
+    return grid._replace(lines=rows[grid.lines - 1] + 1, hidden=sheet.hidden)
 
 
 def _parquet(content: bytes) -> Grid:
