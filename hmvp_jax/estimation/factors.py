@@ -78,7 +78,7 @@ def fit_factors(returns: Array, shrinkage: Shrinkage, capacity: int) -> FactorFi
         _shrink_variances(variances, ~excluded, settings),
         (residuals / jnp.sqrt(or_one((residuals**2).sum(axis=0)))).T,
         excluded,
-        jnp.sqrt(jnp.log(jnp.maximum(n_assets, 2)) / n_periods),
+        chance_correlation(n_assets, n_periods),
     )
 
 
@@ -117,12 +117,22 @@ def regress(series: Array, observed: Array, factors: Array, caution: Array) -> A
     return jax.vmap(linalg.solve)(normal, dot(series.T, factors))
 
 
+def chance_correlation(n_assets: Array, n_periods: Array) -> Array:
+    """About the largest correlation that an asset has with any of the others by chance."""
+    return jnp.sqrt(jnp.log(jnp.maximum(n_assets, 2)) / n_periods)
+
+
+def noise_edge(eigenvalues: Array, n_assets: Array, n_periods: Array) -> Array:
+    """The Marchenko-Pastur edge, for the variance that the first component leaves."""
+    unexplained = jnp.maximum(1 - eigenvalues[:1] / n_assets, 1e-3)
+    return unexplained * (1 + jnp.sqrt(n_assets / n_periods)) ** 2
+
+
 def presence_of(
     eigenvalues: Array, n_assets: Array, n_periods: Array, settings: Shrinkage
 ) -> Array:
     """From 0 below the Marchenko-Pastur edge to 1 above it. The first factor always counts."""
-    unexplained = jnp.maximum(1 - eigenvalues[:1] / n_assets, 1e-3)
-    edge = settings.factor_threshold * unexplained * (1 + jnp.sqrt(n_assets / n_periods)) ** 2
+    edge = settings.factor_threshold * noise_edge(eigenvalues, n_assets, n_periods)
     ramp = jnp.clip(0.5 + jnp.log(jnp.maximum(eigenvalues, 1e-6) / edge) / (2 * FADE), 0, 1)
     return (ramp**2 * (3 - 2 * ramp)).at[:1].set(1)
 

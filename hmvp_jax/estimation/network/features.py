@@ -9,7 +9,15 @@ from jax import Array
 
 from hmvp_jax.backend.arrays import dot, take
 from hmvp_jax.backend.compat import make_room_to_compile
-from hmvp_jax.estimation.factors import or_one, period_weights, presence_of, regress, standardise
+from hmvp_jax.estimation.factors import (
+    chance_correlation,
+    noise_edge,
+    or_one,
+    period_weights,
+    presence_of,
+    regress,
+    standardise,
+)
 from hmvp_jax.estimation.screening import flaws
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.estimation.spectrum import principal_components
@@ -113,9 +121,7 @@ def describe(returns: Array, pairs: Array, capacity: int) -> Statistics:
         ]
     )
 
-    edge = (
-        jnp.maximum(1 - eigenvalues[0] / n_assets, 1e-3) * (1 + (n_assets / n_periods) ** 0.5) ** 2
-    )
+    edge = noise_edge(eigenvalues, n_assets, n_periods)
     strengths, squares = jnp.log(eigenvalues / edge), loadings**2
     per_component = jnp.vstack(
         [
@@ -129,7 +135,7 @@ def describe(returns: Array, pairs: Array, capacity: int) -> Statistics:
         ]
     )
 
-    noise = jnp.sqrt(jnp.log(jnp.maximum(n_assets, 2)) / n_periods)
+    noise = chance_correlation(n_assets, n_periods)
     correlations = _on_edges(residuals * root, pairs)
     robust = _on_edges(jnp.tanh(residuals / jnp.sqrt(or_one(own))) * root, pairs)
     per_edge = jnp.stack([correlations / noise, 3 * correlations, robust / noise])
