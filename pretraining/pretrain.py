@@ -78,7 +78,7 @@ def episode_loss(network, example: Example):
         loadings, *entries = model_parts(network, seen, edge_pairs(hierarchy, nodes))
         model = FactorModel(loadings, place(hierarchy, nodes, *entries), None)
         return solve_portfolio(
-            model, Mandate(jnp.ones(()), seen.excluded)
+            model, Mandate(budget=jnp.ones(()), excluded=seen.excluded)
         ).weights, model.diagonal()
 
     weights, variances = jax.lax.map(allocate, (example.seen, example.nodes))

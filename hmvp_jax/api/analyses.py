@@ -87,7 +87,7 @@ def stress_test(covariance: Any, scenarios: Any, **constraints: Unpack[Constrain
     base, names = problem.solve(), problem.names._replace(portfolios=batch.names.portfolios)
     mandate = jax.tree.map(lambda x: x.astype(batch.dtype) if is_float(x) else x, problem.mandate)
     if (excluded := excluded_from(batch)) is not None:
-        mandate = mandate._replace(excluded=excluded)
+        mandate = mandate.replace(excluded=excluded)
     resolved = Portfolio(*solve_batch(batch, mandate), names=names)
     estimates = first_order(problem.covariance, problem.mandate, base, batch)
     return StressTest(base, *estimates, resolved, names=names)

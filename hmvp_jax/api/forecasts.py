@@ -64,7 +64,7 @@ def validated_risk(
         model = estimate(window, settings, family=family)
         # In the form that `estimate_covariance` gives, so that its compiled solve serves here too.
         covariance = published(model.covariance, NO_NAMES, model.excluded)
-        own = mandate._replace(excluded=jax.device_put(excluded))
+        own = mandate.replace(excluded=jax.device_put(excluded))
         weights = Problem(covariance, own, names._replace(reasons=reasons)).solve().weights
         return covariance, [weights] if own.benchmark is None else [weights, own.at_risk(weights)]
 

@@ -161,13 +161,13 @@ def efficient_frontier(
     cov, mandate, names = problem
     check_ranges(mandate, names)
     # Also raises for what would be wrong at every target, such as a bad covariance.
-    unaimed = mandate._replace(expected_returns=None, target_return=None)
+    unaimed = mandate.replace(expected_returns=None, target_return=None)
     safest = problem._replace(mandate=unaimed).solve()
     if target_returns is None:
         target_returns = frontier_targets(mandate, safest.weights, points)
     targets, labels = single_column(as_table("target_returns", target_returns))
     check_shape("target_returns", targets, (None,), "one axis")
-    solutions = solve_batch(cov, mandate._replace(target_return=jnp.asarray(targets, cov.dtype)))
+    solutions = solve_batch(cov, mandate.replace(target_return=jnp.asarray(targets, cov.dtype)))
     return Portfolio(*solutions, names=names._replace(portfolios=meaningful(labels[0])))
 
 

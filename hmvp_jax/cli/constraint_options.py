@@ -1,6 +1,7 @@
 """From options and small files to the optimisers' arguments."""
 
 import math
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -10,9 +11,14 @@ from hmvp_jax.checks import warn
 from hmvp_jax.cli.options import Bounds, Goal, Limits
 from hmvp_jax.errors import InfeasibleError, InputError, listing
 from hmvp_jax.files.by_asset import columns
-from hmvp_jax.portfolio.mandate import GOALS
+from hmvp_jax.portfolio.mandate import GOALS, ON_TRADES, TERMS
 
-_NUMBERS = "budget", "proportional_cost", "quadratic_cost", "max_gross", "max_turnover", "max_cash"
+# The options that go to the optimisers as they are, since they share a name with an argument.
+_NUMBERS = [
+    part.name
+    for part in fields(Limits)
+    if part.name in TERMS and part.name not in ("benchmark", "previous")
+]
 
 
 class Asked(NamedTuple):
@@ -69,8 +75,7 @@ def _turnover_left(most: float, gone: pd.Series) -> float:
 
 def check_holdings_given(limits: Limits) -> None:
     """Only a backtest has holdings of its own."""
-    costs = limits.proportional_cost, limits.quadratic_cost
-    if limits.previous is None and (costs != (None, None) or limits.max_turnover is not None):
+    if limits.previous is None and any(getattr(limits, name) is not None for name in ON_TRADES):
         what = "Trading costs need" if limits.max_turnover is None else "--max-turnover needs"
         raise InputError(f"{what} --previous, a file of the weights held now.")
 

@@ -14,9 +14,8 @@ from hmvp_jax.estimation.screening import exclusions
 from hmvp_jax.evaluation.performance import hold
 from hmvp_jax.evaluation.strategies import Adaptive, Mask, Strategy
 from hmvp_jax.frames.axes import Names
-from hmvp_jax.portfolio.mandate import Mandate
+from hmvp_jax.portfolio.mandate import ON_TRADES, Mandate
 
-_ON_TRADES = "proportional_cost", "quadratic_cost", "max_turnover"
 _NO_PORTFOLIO = InfeasibleError, NotConvergedError, NotPositiveDefiniteError
 
 
@@ -24,7 +23,7 @@ class Account:
     """After a failure it keeps what it holds. With ``validates``, it cross-validates its risk."""
 
     def __init__(self, strategy: Strategy, mandate: Mandate, validates: bool) -> None:
-        self.strategy, self.mandate = strategy, mandate._replace(previous=None)
+        self.strategy, self.mandate = strategy, mandate.replace(previous=None)
         self.held: Any = mandate.previous
         self.validates = validates
         self.errors: list[HmvpError] = []
@@ -72,11 +71,11 @@ class Account:
         if not usable.any():
             raise InfeasibleError("No asset has a usable history.")
         covariance, weights = strategy(past, usable)
-        mandate = self.mandate._replace(excluded=jnp.asarray(~usable))
+        mandate = self.mandate.replace(excluded=jnp.asarray(~usable))
         if self.held is None:  # There is nothing to stay close to before the first portfolio.
-            mandate = mandate._replace(**dict.fromkeys(_ON_TRADES, None))  # type: ignore[arg-type]
-        elif any(getattr(mandate, name) is not None for name in _ON_TRADES):
-            mandate = mandate._replace(previous=self.held)
+            mandate = mandate.without(*ON_TRADES)
+        elif mandate.given().keys() & ON_TRADES:
+            mandate = mandate.replace(previous=self.held)
         if weights is None:
             weights = np.asarray(Problem(covariance, mandate, names).solve().weights)
         return covariance, weights, mandate.at_risk(jnp.asarray(weights))

@@ -101,8 +101,8 @@ def backtest(
     arguments = {**constraints, "previous": 0.0 if previous is None else previous}
     mandate, names = as_mandate(arguments, Names(tuple(frame)), values.shape[1:], values.dtype)
     check_caps(mandate)
-    check_ranges(mandate._replace(expected_returns=None), names)
-    mandate = mandate._replace(previous=None) if previous is None else mandate
+    check_ranges(mandate.replace(expected_returns=None), names)
+    mandate = mandate.replace(previous=None) if previous is None else mandate
     accounts = {name: Account(known[name], mandate, cross_validate) for name in chosen}
 
     starts, excluded = range(window, len(values), horizon), []

@@ -17,7 +17,7 @@ from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.partial_hierarchy import Placed
 from hmvp_jax.covariance.sparse import Sparse
-from hmvp_jax.portfolio.mandate import RANKS, Mandate
+from hmvp_jax.portfolio.mandate import TERMS, Mandate
 from hmvp_jax.portfolio.solution import Solution
 from hmvp_jax.portfolio.solve import solve_portfolio
 
@@ -42,8 +42,8 @@ def solve_batch(
     varying: dict[str, Any] = {}
     shared: dict[str, Any] = {}
     (varying if len(covariance.shape) > 1 else shared)["covariance"] = covariance
-    for name, value in mandate._asdict().items():
-        (varying if value is not None and value.ndim > RANKS[name] else shared)[name] = value
+    for name, value in mandate.given().items():
+        (varying if value.ndim > TERMS[name].rank else shared)[name] = value
     devices = mesh_for(varying, mesh)
     on_cpu = runs_on_cpu((varying, shared)) if devices is None else None
     tiles = Tiles(

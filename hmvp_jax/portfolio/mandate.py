@@ -1,12 +1,62 @@
-"""A problem's objective and constraints, as arrays."""
+"""A problem's objective and constraints, as arrays.
 
-from typing import NamedTuple
+Each field of ``Mandate`` declares its shape, its range and its role. Reading arguments, batching,
+checking and the backtest all follow from that, so they need no change for a new field.
+"""
 
+from dataclasses import dataclass, field, fields, replace
+from enum import Enum, auto
+from typing import Any, NamedTuple, Self
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 
-class Mandate(NamedTuple):
+class Role(Enum):
+    LIMIT = auto()  # Decides which portfolios are allowed.
+    OBJECTIVE = auto()  # Decides only which of them is best.
+    GOAL = auto()  # Says how to weigh return against risk. A mandate has one at most.
+
+
+class Term(NamedTuple):
+    """What a field of the mandate holds.
+
+    Attributes:
+        rank: Its axes for one portfolio. One more makes it a value per portfolio of a batch.
+        open_end: The infinity that it may take, to mean no limit.
+        on_trades: Whether it is measured from ``previous``.
+        for_held: Whether it is ignored for an excluded asset, which may then have NaN.
+    """
+
+    rank: int
+    role: Role = Role.LIMIT
+    not_negative: bool = False
+    positive: bool = False
+    open_end: float | None = None
+    on_trades: bool = False
+    for_held: bool = False
+
+    def flaws(self, value: Any) -> dict[str, Any]:
+        """Each way to be out of range, and where ``value`` is. For NumPy's arrays or JAX's."""
+        allowed = abs(value) < jnp.inf
+        if self.open_end is not None:
+            allowed |= value == self.open_end
+        found = {"NaN or infinite": ~allowed}
+        if self.not_negative:
+            found["negative"] = value < 0
+        if self.positive:
+            found["not positive"] = value <= 0
+        return found
+
+
+def _term(*properties: Any, **named: Any) -> Any:
+    return field(default=None, metadata={"term": Term(*properties, **named)})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Mandate:
     """Everything about a problem but its covariance. None marks what was not asked for.
 
     A field with a value per asset may have length 1, for one value that all share.
@@ -17,31 +67,43 @@ class Mandate(NamedTuple):
         push: Added to Σw in the objective's gradient, as a change in Σ would be.
     """
 
-    budget: Array
-    excluded: Array | None = None
-    lower: Array | None = None
-    upper: Array | None = None
-    previous: Array | None = None
-    proportional_cost: Array | None = None
-    quadratic_cost: Array | None = None
-    benchmark: Array | None = None
-    max_gross: Array | None = None
-    max_turnover: Array | None = None
-    max_cash: Array | None = None
-    smoothing: Array | None = None
-    expected_returns: Array | None = None
-    target_return: Array | None = None
-    risk_aversion: Array | None = None
-    max_volatility: Array | None = None
-    risk_free: Array | None = None
-    rows: Array | None = None
-    row_lower: Array | None = None
-    row_upper: Array | None = None
-    push: Array | None = None
+    budget: Array = field(metadata={"term": Term(0)})
+    excluded: Array | None = _term(1)
+    lower: Array | None = _term(1, open_end=-jnp.inf, for_held=True)
+    upper: Array | None = _term(1, open_end=jnp.inf, for_held=True)
+    previous: Array | None = _term(1)
+    proportional_cost: Array | None = _term(1, Role.OBJECTIVE, not_negative=True, on_trades=True)
+    quadratic_cost: Array | None = _term(1, Role.OBJECTIVE, not_negative=True, on_trades=True)
+    benchmark: Array | None = _term(1, for_held=True)
+    max_gross: Array | None = _term(0, not_negative=True, open_end=jnp.inf)
+    max_turnover: Array | None = _term(0, not_negative=True, open_end=jnp.inf, on_trades=True)
+    max_cash: Array | None = _term(0, not_negative=True, open_end=jnp.inf)
+    smoothing: Array | None = _term(0, Role.OBJECTIVE, not_negative=True)
+    expected_returns: Array | None = _term(1, Role.OBJECTIVE, for_held=True)
+    target_return: Array | None = _term(0, Role.GOAL)
+    risk_aversion: Array | None = _term(0, Role.GOAL, positive=True)
+    max_volatility: Array | None = _term(0, Role.GOAL, positive=True)
+    risk_free: Array | None = _term(0, Role.GOAL)
+    rows: Array | None = _term(2)
+    row_lower: Array | None = _term(1, open_end=-jnp.inf)
+    row_upper: Array | None = _term(1, open_end=jnp.inf)
+    push: Array | None = _term(1, Role.OBJECTIVE)
+
+    def given(self) -> dict[str, Array]:
+        return {name: value for name in TERMS if (value := getattr(self, name)) is not None}
+
+    def replace(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
+    def without(self, *names: str) -> Self:
+        return self.replace(**dict.fromkeys(names))
+
+    def limits_only(self) -> Self:
+        return self.without(*(name for name, term in TERMS.items() if term.role != Role.LIMIT))
 
     @property
     def has_closed_form(self) -> bool:
-        return all(value is None for value in self[2:])
+        return self.given().keys() <= {"budget", "excluded"}
 
     def at_risk(self, weights: Array) -> Array:
         """The weights less the benchmark's, on the assets whose risk is known."""
@@ -61,23 +123,22 @@ class Mandate(NamedTuple):
         others = "target_return", "max_gross", "max_turnover"
         return ["budget", *linear, *(name for name in others if getattr(self, name) is not None)]
 
+    def flaws(self) -> list[tuple[str, str, Any]]:
+        """Each field's name with each of its ``Term.flaws``."""
+        found = []
+        for name, value in self.given().items():
+            if value.dtype == bool:
+                continue
+            for flaw, broken in TERMS[name].flaws(value).items():
+                ignored = TERMS[name].for_held and self.excluded is not None and value.size > 1
+                found.append((name, flaw, broken & ~self.excluded if ignored else broken))  # type: ignore[operator]
+        return found
+
     @property
     def in_range(self) -> Array:
-        """For the numbers whose faults a program would not show."""
-        valid = jnp.array(True)
-        for limit in (self.max_gross, self.max_turnover, self.max_cash):
-            valid &= limit is None or limit >= 0
-        if self.smoothing is not None:
-            valid &= (self.smoothing >= 0) & (self.smoothing < jnp.inf)
-        if self.max_volatility is not None:
-            valid &= (self.max_volatility > 0) & (self.max_volatility < jnp.inf)
-        if self.has_goal and self.expected_returns is not None:
-            held = None if self.excluded is None else ~self.excluded
-            valid &= jnp.isfinite(self.expected_returns).all(where=held)
-        return valid & (self.risk_free is None or jnp.isfinite(self.risk_free))
+        return ~jnp.stack([broken.any() for *_, broken in self.flaws()]).any()
 
 
-GOALS = "target_return", "risk_aversion", "max_volatility", "risk_free"
-_NUMBERS = "budget", "max_gross", "max_turnover", "max_cash", "smoothing", *GOALS
-# The axes of each field for one portfolio. One more makes it a value per portfolio of a batch.
-RANKS = {name: 0 if name in _NUMBERS else 1 for name in Mandate._fields} | {"rows": 2}
+TERMS: dict[str, Term] = {part.name: part.metadata["term"] for part in fields(Mandate)}
+GOALS = tuple(name for name, term in TERMS.items() if term.role == Role.GOAL)
+ON_TRADES = tuple(name for name, term in TERMS.items() if term.on_trades)

@@ -9,7 +9,7 @@ from jax import Array
 from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance.diagonal import Diagonal
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.portfolio.mandate import GOALS, Mandate
+from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.qp.program import standard_form
 from hmvp_jax.portfolio.solve import solve_portfolio
 
@@ -27,7 +27,7 @@ def reachable_returns(mandate: Mandate) -> Array:
     mandate = jax.lax.stop_gradient(mandate)
     returns = mandate.expected_returns
     assert returns is not None
-    mandate = _limits_of(mandate)._replace(benchmark=None)
+    mandate = mandate.limits_only().replace(benchmark=None)
     # The limits alone decide this, so a covariance that could be singular is not needed.
     covariance = Diagonal(jnp.ones_like(returns))
     size = standard_form(covariance, mandate).size
@@ -36,7 +36,7 @@ def reachable_returns(mandate: Mandate) -> Array:
 
     def best(goal: Array) -> Array:
         sign, aversion = goal
-        seeking = mandate._replace(expected_returns=sign * returns, risk_aversion=aversion * unit)
+        seeking = mandate.replace(expected_returns=sign * returns, risk_aversion=aversion * unit)
         return sign * dot(jnp.nan_to_num(returns), solve_portfolio(covariance, seeking).weights)
 
     goals = jnp.array(list(product((-1, 1), _AVERSIONS)), unit.dtype)
@@ -48,12 +48,7 @@ def reachable_returns(mandate: Mandate) -> Array:
 
 
 def least_volatility(covariance: Covariance, mandate: Mandate) -> float:
-    return float(solve_portfolio(covariance, _limits_of(mandate)).variance) ** 0.5
-
-
-def _limits_of(mandate: Mandate) -> Mandate:
-    others = "expected_returns", "proportional_cost", "quadratic_cost", "smoothing", *GOALS
-    return mandate._replace(**dict.fromkeys(others, None))  # type: ignore[arg-type]
+    return float(solve_portfolio(covariance, mandate.limits_only()).variance) ** 0.5
 
 
 def frontier_targets(mandate: Mandate, safest: Array, points: int) -> Array:

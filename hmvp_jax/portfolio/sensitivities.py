@@ -37,7 +37,7 @@ def respond(covariance: Covariance, mandate: Mandate, push: Array) -> Array:
     """dw for a change with dΣ w = push."""
 
     def weights(push: Array) -> Array:
-        return solve_portfolio(covariance, mandate._replace(push=push)).weights
+        return solve_portfolio(covariance, mandate.replace(push=push)).weights
 
     return jax.jvp(weights, (jnp.zeros_like(push),), (push,))[1]
 
@@ -61,7 +61,7 @@ def first_order(
 @jax.jit
 def slopes(covariance: Covariance, mandate: Mandate, portfolio: Solution) -> Slopes:
     def variance(push: Array) -> Array:
-        return solve_portfolio(covariance, mandate._replace(push=push)).variance
+        return solve_portfolio(covariance, mandate.replace(push=push)).variance
 
     u = w = mandate.at_risk(portfolio.weights)
     if any(x is not None for x in (mandate.previous, mandate.expected_returns, mandate.smoothing)):

@@ -1,5 +1,6 @@
 """Turn the status of a concrete solve into an error that names its cause."""
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -10,14 +11,8 @@ from hmvp_jax.checks import warn
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import InfeasibleError, InputError, NotConvergedError, listing, name_assets
 from hmvp_jax.frames.axes import Names
-from hmvp_jax.portfolio.mandate import RANKS, Mandate
+from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solution import Status
-
-_UNUSED_IF_EXCLUDED = "lower", "upper", "expected_returns", "benchmark"
-_MAXIMA = "max_gross", "max_turnover", "max_cash"
-_NOT_NEGATIVE = "proportional_cost", "quadratic_cost", "smoothing", *_MAXIMA
-_OPEN_ENDS = dict.fromkeys(("upper", "row_upper", *_MAXIMA), np.inf)
-_OPEN_ENDS |= dict.fromkeys(("lower", "row_lower"), -np.inf)
 
 
 def raise_for_status(status: Array, covariance: Covariance, mandate: Mandate, names: Names) -> None:
@@ -43,24 +38,13 @@ def check_ranges(mandate: Mandate, names: Names) -> None:
 
 
 def _why_invalid(mandate: Mandate, names: Names) -> str | None:
-    given = {name: np.asarray(v) for name, v in mandate._asdict().items() if v is not None}
-    for name, value in given.items():
-        open_end = _OPEN_ENDS.get(name, 0)
-        flaws = {"NaN or infinite": ~np.isfinite(value) & (value != open_end)}
-        flaws["negative"] = (value < 0) & (name in _NOT_NEGATIVE)
-        flaws["not positive"] = (value <= 0) & (name in ("risk_aversion", "max_volatility"))
-        for flaw, broken in flaws.items():
-            if name.startswith("row") and broken.any():
-                rows = np.flatnonzero(broken.reshape(len(broken), -1).any(axis=1))
-                return (
-                    f"`linear` is {flaw} for {listing(names.rows[row] for row in rows.tolist())}."
-                )
-            if RANKS[name] and value.size > 1:
-                if name in _UNUSED_IF_EXCLUDED and "excluded" in given:
-                    broken &= ~given["excluded"]
-                if broken.any():
-                    assets = name_assets(np.flatnonzero(broken), names.assets)
-                    return f"`{name}` is {flaw} for {assets}."
-            elif broken.any():
-                return f"`{name}` is {flaw}."
+    for name, flaw, broken in jax.device_get(mandate).flaws():
+        if not broken.any():
+            continue
+        if name.startswith("row"):
+            rows = np.flatnonzero(broken.reshape(len(broken), -1).any(axis=1))
+            return f"`linear` is {flaw} for {listing(names.rows[row] for row in rows.tolist())}."
+        if broken.size > 1:
+            return f"`{name}` is {flaw} for {name_assets(np.flatnonzero(broken), names.assets)}."
+        return f"`{name}` is {flaw}."
     return None

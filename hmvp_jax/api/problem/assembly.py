@@ -52,7 +52,7 @@ def as_problems(covariances: Any, arguments: Mapping[str, Any]) -> Problem:
 
 def _problem(covariance: Labelled, arguments: Mapping[str, Any], shape: tuple[int, ...]) -> Problem:
     mandate, names = as_mandate(arguments, covariance.names, shape, covariance.dtype)
-    mandate = mandate._replace(excluded=excluded_from(covariance))
+    mandate = mandate.replace(excluded=excluded_from(covariance))
     check_caps(mandate)
     check_means(covariance, mandate)
     _check_benchmark(mandate, names)

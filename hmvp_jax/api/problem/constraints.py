@@ -13,7 +13,7 @@ from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.errors import InputError, Labels, listing
 from hmvp_jax.frames.axes import Axes, Names, meaningful
 from hmvp_jax.frames.convert import Table, single_column
-from hmvp_jax.portfolio.mandate import GOALS, RANKS, Mandate
+from hmvp_jax.portfolio.mandate import GOALS, ON_TRADES, TERMS, Mandate
 
 
 class Constraints(TypedDict, total=False):
@@ -49,7 +49,7 @@ def as_mandate(
     if parts:
         *blocks, labels = zip(*(reader.rows(part, k) for k, part in enumerate(parts)), strict=True)
         for name, block in zip(("rows", "row_lower", "row_upper"), blocks, strict=True):
-            fields[name] = _stack(block, RANKS[name])
+            fields[name] = _stack(block, TERMS[name].rank)
         every_row = (label for part in labels for label in part)
         row_names = [label or f"linear constraint {k}" for k, label in enumerate(every_row)]
     axes, risk = reader.axes, "tracking error" if "benchmark" in fields else "volatility"
@@ -62,7 +62,7 @@ def find_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) -> 
     """Beside one covariance: the length and the labels of the arguments' batch axis."""
     _check_known(arguments)
     axes, found = Axes(asset=names.assets), []
-    given = [(name, v, RANKS[name]) for name, v in arguments.items() if name in RANKS]
+    given = [(name, v, TERMS[name].rank) for name, v in arguments.items() if name in TERMS]
     for part in _as_sequence(arguments.get("linear")):
         given += [("linear", part.matrix, 2), ("linear", part.lower, 1), ("linear", part.upper, 1)]
     for name, value, rank in given:
@@ -102,10 +102,9 @@ def _check_known(arguments: Mapping[str, Any]) -> None:
 
 
 def _check_combination(given: set[str]) -> None:
-    if given & {"proportional_cost", "quadratic_cost"} and "previous" not in given:
-        raise InputError("Trading costs need `previous`, the weights held now.")
-    if "max_turnover" in given and "previous" not in given:
-        raise InputError("`max_turnover` needs `previous`, the weights held now.")
+    if (on_trades := given.intersection(ON_TRADES)) and "previous" not in given:
+        what = "`max_turnover` needs" if on_trades == {"max_turnover"} else "Trading costs need"
+        raise InputError(f"{what} `previous`, the weights held now.")
     if len(given.intersection(GOALS)) != ("expected_returns" in given):
         raise InputError(
             "Expected returns go with exactly one of `target_return`, `risk_aversion` and "
@@ -120,7 +119,7 @@ class _ArgumentReader:
         self.axes, self.batch, self.n_assets, self.dtype = axes, shape[:-1], shape[-1], dtype
 
     def field(self, name: str, value: Any) -> Any:
-        if RANKS[name]:
+        if TERMS[name].rank:
             return self.vector(name, value, "asset", self.n_assets, name != "expected_returns")
         table = single_column(self.axes.table(name, value, "portfolio"))
         return self._fit(name, self.axes.align(name, table, "portfolio"), ())

@@ -41,7 +41,7 @@ def binding_limits(allocation: Allocation) -> tuple[str, Rows]:
     model, (_, mandate, names), portfolio, trades, _ = allocation
     prices, weights = portfolio.shadow_prices, np.asarray(portfolio.weights)
     if trades is not None:  # With the sales of assets that are gone, which the solver never saw.
-        mandate = mandate._replace(max_turnover=trades.table["trade"].abs().sum())
+        mandate = mandate.replace(max_turnover=trades.table["trade"].abs().sum())
     limits = [
         (f"--{name.replace('_', '-')}", float(limit), float(price))
         for name in ("max_gross", "max_turnover", "max_cash")

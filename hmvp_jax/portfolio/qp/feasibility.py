@@ -9,14 +9,10 @@ from hmvp_jax.portfolio.qp.program import Program
 
 
 def well_posed(program: Program) -> Array:
-    """Whether every number is in its range. Only limits may be infinite."""
+    """Whether the mandate's numbers, each in its range, stayed finite once they were scaled."""
     p = program
-    costs = jnp.vstack([p.ridge, p.tolls])
-    finite = jnp.isfinite(jnp.vstack([costs, p.gain, p.centre, p.anchors, p.rows])).all(axis=0)
-    assets = finite & (costs >= 0).all(axis=0) & (p.lower < jnp.inf) & (p.upper > -jnp.inf)
-    rows = (p.row_lower < jnp.inf) & (p.row_upper > -jnp.inf)
-    units = (p.objective_unit > 0) & (p.objective_unit < jnp.inf)
-    return assets.all() & rows.all() & units
+    finite = jnp.isfinite(jnp.vstack([p.ridge, p.tolls, p.gain])).all()
+    return finite & (p.objective_unit > 0) & (p.objective_unit < jnp.inf)
 
 
 def proves_infeasible(program: Program, direction: Array) -> Array:

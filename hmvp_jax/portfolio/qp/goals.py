@@ -43,10 +43,10 @@ def meet_goal(solver: Solver, plain: Program, mandate: Mandate) -> tuple[Program
     constant, fixed = jax.lax.stop_gradient((plain, mandate))
 
     def program_at(tolerance: Array) -> Program:
-        return standard_form(plain.covariance, mandate._replace(risk_aversion=1 / tolerance))
+        return standard_form(plain.covariance, mandate.replace(risk_aversion=1 / tolerance))
 
     def constant_at(tolerance: Array) -> Program:
-        return standard_form(constant.covariance, fixed._replace(risk_aversion=1 / tolerance))
+        return standard_form(constant.covariance, fixed.replace(risk_aversion=1 / tolerance))
 
     def solve(tolerance: Array, guess: Any) -> Found:
         return solver.search(constant_at(tolerance), guess)
