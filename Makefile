@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 CORE_TESTS = $(shell grep -rl --include="test_*.py" mark.core tests)
-NUMERICAL_TESTS = $(CORE_TESTS) tests/test_against_dense.py
+NUMERICAL_TESTS = $(CORE_TESTS) tests/portfolio/test_against_dense.py
 
 # Tools are installed uncompiled, which is quicker only if Python keeps what it compiles.
 unexport PYTHONDONTWRITEBYTECODE

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -63,3 +64,31 @@ def test_results_keep_their_fields_and_values(case):
             np.testing.assert_allclose(
                 actual[path.removeprefix(case)], expected, 1e-8, floor, err_msg=path, strict=True
             )
+
+
+def unpickled(name):
+    return pickle.loads((now.RECORDS / f"0.2.0-{name}.pickle").read_bytes())
+
+
+@pytest.mark.slow
+def test_an_estimator_that_was_pickled_predicts_and_fits_again():
+    """It has a network, and group limits, and was fitted to these returns."""
+    model, returns = unpickled("estimator"), hmvp.simulate_market(6, 80).returns.to_numpy()
+    weights = model.weights_.to_numpy()
+    np.testing.assert_allclose(model.predict(returns), returns @ weights)
+    solved = hmvp.min_variance(model.covariance_, lower=model.lower, linear=model.linear)
+    np.testing.assert_allclose(solved.weights, weights, atol=1e-12)
+    np.testing.assert_allclose(model.fit(returns).weights_, weights, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_results_and_covariances_that_were_pickled_still_work():
+    stored = unpickled("results")
+    assert isinstance(stored["portfolio"], hmvp.Portfolio)
+    assert stored["portfolio"].to_pandas().sum() == pytest.approx(1)
+    assert stored["status"] is hmvp.Status.OK
+    assert stored["pattern"].edges.tolist() == [[0, 1], [1, 2]]
+    np.testing.assert_allclose(hmvp.min_variance(stored["vendor"]).weights, [0.75, 0.25])
+    for covariance, factorised in stored["factorised"]:
+        ones = np.ones(covariance.n_assets)
+        np.testing.assert_allclose(covariance.to_dense() @ factorised.solve(ones), ones)

@@ -184,7 +184,7 @@ def _episode_loss(episode: Episodes, shrinkage: Settings, problem: Any, task: _T
     def allocate(end: Any, nodes: Any) -> Array:
         past = jax.lax.dynamic_slice_in_dim(returns, end - task.window, task.window)
         model = estimate(past, shrinkage, HierarchyFit(task.hierarchy, nodes, 0.0, 0.0))
-        return solve_portfolio(model.covariance, mandate._replace(excluded=model.excluded)).weights
+        return solve_portfolio(model.covariance, mandate.replace(excluded=model.excluded)).weights
 
     weights = jax.vmap(allocate)(*episode)
     future = jax.lax.dynamic_slice_in_dim(returns, episode.ends[-1], task.horizon)

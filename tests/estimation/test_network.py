@@ -17,7 +17,7 @@ from hmvp_jax.graphs.hierarchy import first_copy
 
 pytestmark = pytest.mark.filterwarnings("ignore:Weight 0")
 RETURNS = hmvp.simulate_market(12, 120).returns
-HERE = Path(__file__).parent
+STORED = Path(__file__).parents[1] / "releases/models"
 
 
 def matrix(returns, shrinkage="pretrained", **options):
@@ -85,8 +85,8 @@ def test_the_shipped_weights_are_a_small_model_file():
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_stored_models_give_the_weights_that_they_gave(version):
-    settings = hmvp.load_shrinkage(HERE / f"model_version_{version}.json")
-    expected = json.loads((HERE / "model_weights.json").read_text())[str(version)]
+    settings = hmvp.load_shrinkage(STORED / f"model_version_{version}.json")
+    expected = json.loads((STORED / "model_weights.json").read_text())[str(version)]
     assert np.allclose(dense_weights(matrix(RETURNS, settings)), expected, atol=1e-9)
 
 
@@ -94,7 +94,7 @@ def test_stored_models_give_the_weights_that_they_gave(version):
     ("old", "new"), [('"edges"', '"ridges"'), ("[[", "[[1, "), ('"bias": [', '"bias": [null, ')]
 )
 def test_a_damaged_network_is_refused(tmp_path, old, new):
-    text = (HERE / "model_version_2.json").read_text()
+    text = (STORED / "model_version_2.json").read_text()
     (tmp_path / "model.json").write_text(text.replace(old, new, 1))
     with pytest.raises(hmvp.InputError, match="damaged"):
         hmvp.load_shrinkage(tmp_path / "model.json")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-WORKER = [sys.executable, str(Path(__file__).with_name("sharded_worker.py"))]
+WORKER = [sys.executable, str(Path(__file__).parents[1] / "support/sharded_worker.py")]
 
 
 @pytest.mark.slowest

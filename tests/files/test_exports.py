@@ -13,7 +13,7 @@ import hmvp_jax as hmvp
 from hmvp_jax.files.by_asset.covariance_matrix import read_covariance
 from hmvp_jax.files.cells.sources import read_sources
 
-AWKWARD = Path(__file__).with_name("awkward")
+AWKWARD = Path(__file__).parents[1] / "awkward"
 NOT_RETURNS = "fund_holdings", "lower_triangle", "zero_price", "formulas_not_calculated"
 FILES = {
     path.name.split(".")[0]: path

@@ -1,6 +1,6 @@
 """Mutations of our own files give returns or an `HmvpError`, and nothing else.
 
-`python tests/test_fuzz.py FIRST COUNT` runs more seeds, under a cap on time and memory.
+`python tests/files/test_fuzz.py FIRST COUNT` runs more seeds, under a cap on time and memory.
 """
 
 import re
@@ -15,7 +15,8 @@ import pytest
 
 import hmvp_jax as hmvp
 
-FILES = sorted(p for p in Path(__file__).with_name("awkward").iterdir() if "expected" not in p.name)
+AWKWARD = Path(__file__).parents[1] / "awkward"
+FILES = sorted(p for p in AWKWARD.iterdir() if "expected" not in p.name)
 TOKENS = [
     *b"0 -1 1e999 1e-320 nan - % \" ' , ; : . / \\ ( 00:00 99:99 240230".split(),
     *b"Date Time PX_LAST RET".split(),

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import dense_weights
-from test_cli import folder, run, weights  # noqa: F401
+from test_commands import folder, run, weights  # noqa: F401
 
 import hmvp_jax as hmvp
 from hmvp_jax.cli.commands.trades import whole_shares
 from hmvp_jax.files.by_asset.columns import read_groups, read_weights
 
-AWKWARD = Path(__file__).with_name("awkward")
+AWKWARD = Path(__file__).parents[1] / "awkward"
 HELD = pd.read_csv(AWKWARD / "fund_holdings.expected.csv", index_col=0)["weight"]
 NAMES = [*HELD.index[:-1], "NEW"]
 RETURNS = hmvp.simulate_market(10, 120).returns.set_axis(NAMES, axis=1)
@@ -120,7 +120,7 @@ def test_a_vendors_model_in_its_spellings():
 
 
 def test_the_manuals_monthly_job():
-    page = (Path(__file__).parents[1] / "docs/rebalancing.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/rebalancing.md").read_text()
     blocks = dict(re.findall(r"```(python|sh)\n(.*?)```", page, re.DOTALL))
     exec(blocks["python"], {})
     _, *words = shlex.split(blocks["sh"].replace("\\\n", ""))

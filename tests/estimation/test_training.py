@@ -9,7 +9,7 @@ import hmvp_jax as hmvp
 from hmvp_jax.estimation.training import loop
 from hmvp_jax.estimation.training.episodes import split_in_time
 
-STORED = Path(__file__).with_name("model_version_1.json")
+STORED = Path(__file__).parents[1] / "releases/models/model_version_1.json"
 
 
 def regime_market(seed=0):
