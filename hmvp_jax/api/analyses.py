@@ -14,6 +14,7 @@ from hmvp_jax.api.problem.constraints import Constraints
 from hmvp_jax.api.results import Decomposition, Portfolio, Sensitivity, StressTest
 from hmvp_jax.backend.arrays import is_float
 from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.covariance.factor import count_factors
 from hmvp_jax.errors import InputError
 from hmvp_jax.frames.axes import Axes
 from hmvp_jax.portfolio.batch import solve_batch
@@ -84,6 +85,10 @@ def stress_test(covariance: Any, scenarios: Any, **constraints: Unpack[Constrain
     problem = as_problem(covariance, constraints)
     batch = as_batch(scenarios, "scenarios", _axes(problem))
     _check_size("scenarios", batch, problem)
+    if problem.mandate.row_mix is not None and count_factors(batch) != count_factors(
+        problem.covariance
+    ):
+        raise InputError("With `exposure_limits`, each scenario needs the covariance's factors.")
     base, names = problem.solve(), problem.names._replace(portfolios=batch.names.portfolios)
     mandate = jax.tree.map(lambda x: x.astype(batch.dtype) if is_float(x) else x, problem.mandate)
     if (excluded := excluded_from(batch)) is not None:
@@ -94,7 +99,7 @@ def stress_test(covariance: Any, scenarios: Any, **constraints: Unpack[Constrain
 
 
 def _axes(problem: Problem) -> Axes:
-    return Axes(asset=problem.names.assets)
+    return Axes(asset=problem.names.assets, factor=problem.names.factors)
 
 
 def _check_size(name: str, other: Labelled, problem: Problem) -> None:

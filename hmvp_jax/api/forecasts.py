@@ -15,7 +15,7 @@ from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import InfeasibleError, InputError
 from hmvp_jax.estimation.cross_validation import validated_variances
-from hmvp_jax.estimation.estimate import Settings, estimate
+from hmvp_jax.estimation.estimate import Settings, count_loadings, estimate
 from hmvp_jax.estimation.screening import exclusions
 from hmvp_jax.frames.axes import NO_NAMES, Names
 from hmvp_jax.graphs.family import Family
@@ -46,7 +46,8 @@ def forecast_volatility(
     if not is_concrete(history.values):
         raise InputError("`forecast_volatility` cannot run under jit, vmap or grad.")
     values, names = np.asarray(history.values), Names(history.assets, reasons=screen(history))
-    mandate, names = as_mandate(constraints, names, values.shape[1:], values.dtype)
+    n_factors = count_loadings(values.shape, settings)
+    mandate, names = as_mandate(constraints, names, values.shape[1:], values.dtype, n_factors)
     check_caps(mandate)
     return float(validated_risk(values, settings, family, mandate, names)[-1]) ** 0.5
 

@@ -26,10 +26,12 @@ def min_variance(covariance: Any, **constraints: Unpack[Constraints]) -> Portfol
         covariance: A covariance of this package, or a matrix: an array, a table or SciPy's sparse.
         lower, upper: Bounds on each weight; a number or one per asset. None by default.
         budget: What the weights sum to; 1 by default.
-        linear: A ``LinearConstraints``, such as ``group_limits`` gives, or a list of them.
+        linear: A ``LinearConstraints``, ``group_limits`` or ``exposure_limits``, or a list.
         previous: The weights held now, against which costs are charged.
         proportional_cost: Adds cost * |w - previous|; a number or one per asset.
         quadratic_cost: Adds cost * (w - previous)²; a number or one per asset.
+        impact_cost: Adds cost * |w - previous|^1.5, for market impact; likewise.
+        short_cost: Adds cost * max(-w, 0), the fee for borrowing stock; likewise.
         benchmark: Weights b. The risk, and the result's ``variance``, become (w - b)ᵀ Σ (w - b).
         max_gross: The most that Σ |w| may be; 1.6 for a 130/30 fund.
         max_turnover: The most that Σ |w - previous| may be.
@@ -164,7 +166,7 @@ def efficient_frontier(
     unaimed = mandate.replace(expected_returns=None, target_return=None)
     safest = problem._replace(mandate=unaimed).solve()
     if target_returns is None:
-        target_returns = frontier_targets(mandate, safest.weights, points)
+        target_returns = frontier_targets(mandate.written_out(cov), safest.weights, points)
     targets, labels = single_column(as_table("target_returns", target_returns))
     check_shape("target_returns", targets, (None,), "one axis")
     solutions = solve_batch(cov, mandate.replace(target_return=jnp.asarray(targets, cov.dtype)))

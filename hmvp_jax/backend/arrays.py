@@ -1,6 +1,6 @@
 """Small operations on arrays that every layer needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,8 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from numpy.typing import NDArray
+
+from hmvp_jax.backend.compat import varying_like
 
 Floats = NDArray[np.floating[Any]]
 
@@ -34,12 +36,42 @@ def take(values: Any, index: Any, absent: float = 0) -> Array:
     return at.get(mode="fill", fill_value=absent, wrap_negative_indices=False)
 
 
+def read_row(array: Array, index: Array) -> Array:
+    """``array[index]`` for an index that is known to be in range."""
+    if index.ndim:
+        return array[index]
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def write_row(array: Array, index: Array, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
 def scale_rows(scales: Array, array: Array) -> Array:
     return array * (scales if array.ndim == 1 else scales[:, None])
 
 
 def by_column(function: Callable[[Array], Array], array: Array) -> Array:
     return function(array) if array.ndim == 1 else jax.vmap(function, 1, 1)(array)
+
+
+def fold(
+    sums: Sequence[Array] = (), maxima: Sequence[Array] = (), alls: Sequence[Array] = ()
+) -> Sequence[Array]:
+    """The sum, the maximum or the conjunction of each of some constant vectors, in that order.
+
+    XLA compiles this to one kernel, and each separate reduction to three or four. The sums are
+    taken in order and not in pairs, so use them for sizes, where the last digits do not matter.
+    """
+    steps = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima) + [jnp.logical_and] * len(alls)
+    vectors = jnp.broadcast_arrays(*sums, *maxima, *alls)
+    firsts = [0] * len(sums) + [-np.inf] * len(maxima) + [True] * len(alls)
+    starts = [np.array(first, x.dtype) for first, x in zip(firsts, vectors, strict=True)]
+
+    def combine(totals: list[Array], entries: list[Array]) -> list[Array]:
+        return [step(a, b) for step, a, b in zip(steps, totals, entries, strict=True)]
+
+    return jax.lax.reduce(vectors, varying_like(starts, vectors), combine, [0])
 
 
 def worth_keeping(values: Any) -> Any:

@@ -28,7 +28,12 @@ def is_concrete(tree: Any) -> bool:
 
 def is_tracing() -> bool:
     """Whether work is being recorded, as under ``jit``, even on values that are known."""
-    return not is_concrete(jax.device_put(np.zeros(0, bool)))
+    return not is_concrete(_probe())
+
+
+@jax.jit
+def _probe() -> jax.Array:
+    return jax.lax.iota(np.int32, 0)
 
 
 def known_value(value: Any) -> Any:

@@ -15,8 +15,9 @@ import jax.scipy.linalg
 from jax import Array
 
 from hmvp_jax.backend.arrays import dot
-from hmvp_jax.backend.compat import LAPACK_INLINE_OPERATIONS
+from hmvp_jax.backend.compat import LAPACK_INLINE_OPERATIONS, varying_like
 from hmvp_jax.backend.deferred import call_lapack
+from hmvp_jax.backend.platforms import by_platform
 
 
 @jax.jit
@@ -28,8 +29,19 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 @jax.jit
 def lu_factor(matrix: Array) -> tuple[Array, Array]:
     """LU in one matrix, and the order of the rows. No derivative."""
-    lu, _, order = call_lapack(jax.lax.linalg.lu, len(matrix) ** 3, matrix)
-    return lu, order
+    lu, swaps, order = call_lapack(jax.lax.linalg.lu, len(matrix) ** 3, matrix)
+    return lu, by_platform(cpu=lambda: _order_after(swaps), accelerator=lambda: order)
+
+
+def _order_after(swaps: Array) -> Array:
+    """On a CPU, JAX's own loop for this takes longer than the factorisation. This is one kernel."""
+
+    def undo(order: Array, row: Array) -> tuple[Array, None]:
+        other = jax.lax.dynamic_index_in_dim(swaps, row, allow_negative_indices=False)
+        return jnp.where(order == row, other, jnp.where(order == other, row, order)), None
+
+    rows = jnp.arange(len(swaps), dtype=swaps.dtype)
+    return jax.lax.scan(undo, varying_like(rows, swaps), rows, reverse=True)[0]
 
 
 @partial(jax.jit, static_argnames="transposed")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from hmvp_jax.api.problem.exposures import ExposureLimits, exposure_limits
 from hmvp_jax.api.problem.linear import LinearConstraints, group_limits
 from hmvp_jax.checks import warn
 from hmvp_jax.cli.options import Bounds, Goal, Limits
@@ -41,7 +42,8 @@ def read_constraints(
     if limits is not None:
         arguments |= {name: getattr(limits, name) for name in _NUMBERS}
         sectors = None if limits.sectors is None else columns.read_groups(limits.sectors, assets)
-        arguments["linear"] = _sector_limits(limits, sectors)
+        linear = _sector_limits(limits, sectors), _exposure_limits(limits)
+        arguments["linear"] = [part for part in linear if part is not None] or None
         if limits.benchmark is not None:
             weights = columns.read_weights(limits.benchmark, assets)
             if len(strangers := weights.index[len(assets) :]):
@@ -106,6 +108,15 @@ def _sector_limits(limits: Limits, sectors: pd.Series | None) -> LinearConstrain
         lower = table["lower"].to_dict()
         upper |= {name: min(own, cap) for name, own in table["upper"].items()}
     return group_limits(sectors, lower, upper)
+
+
+def _exposure_limits(limits: Limits) -> ExposureLimits | None:
+    if limits.exposure_limits is None:
+        return None
+    table = columns.read_limits(limits.exposure_limits, "factor")
+    return exposure_limits(
+        table["lower"].to_dict(), table["upper"].to_dict(), active=limits.benchmark is not None
+    )
 
 
 def _goal(goal: Goal, assets: list[str], exclude: frozenset[str]) -> dict[str, Any]:

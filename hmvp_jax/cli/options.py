@@ -81,6 +81,9 @@ class Limits:
     sectors: Annotated[Path | None, _limit("A file of asset,sector.")] = None
     sector_limits: Annotated[Path | None, _limit("A file of sector,lower,upper.")] = None
     max_sector: Annotated[float | None, _limit("Greatest weight of any sector.")] = None
+    exposure_limits: Annotated[
+        Path | None, _limit("A file of factor,lower,upper; active with a benchmark.")
+    ] = None
     max_gross: Annotated[float | None, _limit("Longs plus shorts; 1.6 for 130/30.")] = None
     max_turnover: Annotated[float | None, _limit("Purchases plus sales, such as 0.2.")] = None
     max_cash: Annotated[float | None, _limit("The most to leave uninvested.")] = None
@@ -88,6 +91,8 @@ class Limits:
     previous: Annotated[Path | None, _goal("A file of asset,weight: the holdings now.")] = None
     proportional_cost: Annotated[float | None, _goal("Penalty per unit of weight traded.")] = None
     quadratic_cost: Annotated[float | None, _goal("Penalty per squared trade.")] = None
+    impact_cost: Annotated[float | None, _goal("Penalty per trade to the power 1.5.")] = None
+    short_cost: Annotated[float | None, _goal("Penalty per unit of weight held short.")] = None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from jax import Array
 
 from hmvp_jax.backend import linalg
 from hmvp_jax.backend.arrays import dot, inner, worth_keeping
+from hmvp_jax.backend.platforms import repeat_while
 from hmvp_jax.covariance.dense import FILE_ROUNDING, Cholesky, asymmetric
 from hmvp_jax.covariance.interface import Covariance, Factorisation
 
@@ -27,11 +28,10 @@ class Capacitance:
     scales: Array
 
     @classmethod
-    def of(cls, factor_covariance: Array, gram: Array) -> tuple["Capacitance", Array]:
+    def of(cls, factor_covariance: Array, gram: Array) -> "Capacitance":
         scales, correlations = standardise(factor_covariance)
         gram, identity = gram * jnp.outer(scales, scales), jnp.eye(len(gram), dtype=gram.dtype)
-        lu = linalg.lu_factor(identity + dot(correlations, gram))
-        return cls(lu, correlations, scales), _is_sound(factor_covariance, gram)
+        return cls(linalg.lu_factor(identity + dot(correlations, gram)), correlations, scales)
 
     def solve(self, rhs: Array) -> Array:
         solved = linalg.lu_solve(self.lu, dot(self.scaled * self.scales, rhs))
@@ -95,6 +95,29 @@ class FactorModel(Covariance):
     def diagonal(self) -> Array:
         return self.residual.diagonal() + (self.covary(self.loadings) * self.loadings).sum(axis=-1)
 
+    def variance_sizes(self) -> Array:
+        """As if the factors were uncorrelated, which takes no product of matrices."""
+        if self.factor_covariance is None:
+            return self.diagonal()
+        own = jnp.abs(jnp.diagonal(self.factor_covariance))
+        return self.residual.diagonal() + (self.loadings**2 * own[None]).sum(axis=-1)
+
+    def pivots(self, shift: Array) -> Array:
+        """If F is positive definite, so is Σ, and the loadings need not be reduced to tell."""
+        pivots = self.residual.pivots(shift)
+        if (matrix := self.factor_covariance) is None:
+            return pivots
+        definite = (Cholesky.of(standardise(matrix)[1]).pivots() > 0).all() & ~asymmetric(
+            matrix
+        ).any()
+
+        def check_whole(sound: Array) -> Array:
+            # It reads the loop's state, or XLA would move it out of the loop and always run it.
+            return jnp.asarray(self.ldl(None, jnp.where(sound, 0, shift)).sound)
+
+        sound = repeat_while(jnp.logical_not, check_whole, definite, 1, (self, shift))
+        return jnp.where(sound, pivots, jnp.nan)
+
     def multiply(self, vector: Array) -> Array:
         common = dot(self.loadings, self.covary(inner(self.loadings, vector)))
         return self.residual.multiply(vector) + common
@@ -104,12 +127,18 @@ class FactorModel(Covariance):
         reduced = residual.reduce(self.loadings)
         divided = residual.divide(reduced)
         gram = worth_keeping(inner(reduced, divided))
+        sound = True if self.factor_covariance is None else _is_sound(self.factor_covariance, gram)
+        return Woodbury(residual, self.loadings, divided, self.capacitance(gram), sound)
+
+    def capacitance(self, gram: Array) -> Cholesky | Capacitance:
+        """Solves with F⁻¹ + G, for G = Bᵀ H⁻¹ B."""
         if self.factor_covariance is None:
-            identity = jnp.eye(len(gram), dtype=gram.dtype)
-            return Woodbury(residual, self.loadings, divided, Cholesky.of(identity + gram), True)
-        return Woodbury(
-            residual, self.loadings, divided, *Capacitance.of(self.factor_covariance, gram)
-        )
+            return Cholesky.of(jnp.eye(len(gram), dtype=gram.dtype) + gram)
+        return Capacitance.of(self.factor_covariance, gram)
+
+
+def count_factors(covariance: Covariance) -> int:
+    return covariance.loadings.shape[-1] if isinstance(covariance, FactorModel) else 0
 
 
 def standardise(factor_covariance: Array) -> tuple[Array, Array]:
@@ -129,7 +158,8 @@ def is_semidefinite(factor_covariance: Array) -> Array:
 
 def _is_sound(factor_covariance: Array, gram: Array) -> Array:
     """Rounding may leave F indefinite. Σ is still definite if I + RᵀF R is, where G = R Rᵀ."""
-    _, correlations = standardise(factor_covariance)
+    scales, correlations = standardise(factor_covariance)
+    gram *= jnp.outer(scales, scales)
     slack = len(gram) * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram) + FILE_ROUNDING
     root = linalg.cholesky(gram + jnp.diag(slack))
     identity = jnp.eye(len(gram), dtype=gram.dtype)

@@ -67,13 +67,26 @@ class Covariance(ABC):
         The others are held at 0 by every solve. Every constraint comes down to this.
         """
 
+    def variance_sizes(self) -> Array:
+        """The variances, or something of their size that is quicker to find."""
+        return self.diagonal()
+
+    def pivots(self, shift: Array) -> Array:
+        """Those of ``ldl``, where they are all that is wanted of it."""
+        return self.ldl(None, shift).pivots()
+
     @property
     def n_assets(self) -> int:
         return self.shape[-1]
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(jnp.result_type(*jax.tree.leaves(self)))
+        dtypes = {leaf.dtype for leaf in jax.tree.leaves(self)}
+        return np.dtype(
+            jax.dtypes.canonicalize_dtype(
+                np.result_type(*(d for d in dtypes if d.kind not in "iub"))
+            )
+        )
 
 
 @jax.tree_util.register_dataclass

@@ -59,7 +59,9 @@ def invert(covariance: Covariance, free: Array | None = None) -> Inverse:
     return Inverse(covariance, free, factorisation, margin)
 
 
-def definiteness(covariance: Covariance, shift: Array) -> tuple[Array, Array, Array]:
+def definiteness(
+    covariance: Covariance, variances: Array, shift: Array
+) -> tuple[Array, Array, Array]:
     """An ``Inverse``'s margin, whether it exists, and whether it does once ``shift`` is added."""
     State = tuple[Array, Array]
     least = rounding_margin(covariance.dtype)
@@ -70,12 +72,11 @@ def definiteness(covariance: Covariance, shift: Array) -> tuple[Array, Array, Ar
     def factorise(state: State) -> State:  # In a loop, so that it is compiled once.
         margins, tries = state
         added = jnp.where(tries > 0, shift, 0)
-        pivots = covariance.ldl(None, added).pivots()
-        margin = _least_ratio(pivots, covariance.diagonal() + added)
+        margin = _least_ratio(covariance.pivots(added), variances + added)
         return margins.at[tries].set(margin), tries + 1
 
     start = jnp.zeros(2, covariance.dtype), jnp.array(0)
-    margins, _ = repeat_while(unfinished, factorise, start, 2, covariance)
+    margins, _ = repeat_while(unfinished, factorise, start, 2, (covariance, shift))
     return margins[0], margins[0] > least, (margins > least).any()
 
 

@@ -39,12 +39,8 @@ def estimate(
     max_factors: int | None = None,
 ) -> Estimate:
     """The model for (periods, assets) returns. Without a placement, it makes one."""
-    periods, assets = returns.shape
-    capacity, factors = factor_capacity(periods, assets), None
-    if max_factors is not None:
-        capacity = min(max_factors, periods - 2, assets - 1)
+    capacity, factors = count_loadings(returns.shape, shrinkage, max_factors), None
     if isinstance(shrinkage, Network):
-        capacity = component_capacity(periods, assets) if max_factors is None else capacity
         placement = placement or place_residuals(returns, family)
         return _by_network(returns, shrinkage, placement, capacity)
     if placement is None:
@@ -53,6 +49,16 @@ def estimate(
         factors = fit_factors(returns, shrinkage, capacity)
     model = assemble(factors, placement, shrinkage)
     return Estimate(model, jnp.asarray(factors.excluded), placement)
+
+
+def count_loadings(shape: tuple[int, ...], shrinkage: Settings, most: int | None = None) -> int:
+    """The columns of loadings that an estimate from (periods, assets) returns has."""
+    periods, assets = shape
+    if most is not None:
+        return min(most, periods - 2, assets - 1)
+    return (component_capacity if isinstance(shrinkage, Network) else factor_capacity)(
+        periods, assets
+    )
 
 
 def assemble(factors: FactorFit, placement: HierarchyFit, shrinkage: Shrinkage) -> FactorModel:

@@ -23,6 +23,7 @@ Mask = NDArray[np.bool_]
 # From a window and its usable assets: a covariance, and weights unless they are to be optimised.
 Strategy = Callable[[Floats, Mask], tuple[Covariance, Floats | None]]
 BY_NAME_ONLY = "single_index", "pretrained", "adaptive"
+WITHOUT_FACTORS = "qis", "ledoit_wolf", "sample", "single_index"  # Of those that optimise.
 
 
 def catalogue(family: Family | str, shrinkage: Settings | None) -> dict[str, Strategy]:

@@ -1,6 +1,7 @@
 """Walk forward through a history: estimate on the past, hold through the future, repeat."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -9,7 +10,7 @@ import pandas as pd
 
 from hmvp_jax.api.diagnosis.status import check_ranges
 from hmvp_jax.api.estimators import as_schedule, as_shrinkage, check_family
-from hmvp_jax.api.problem.constraints import Constraints, as_mandate
+from hmvp_jax.api.problem.constraints import Constraints, as_mandate, limits_exposures
 from hmvp_jax.api.problem.plausibility import check_caps, doubt_about_returns
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.checks import positive_number, warn
@@ -19,10 +20,11 @@ from hmvp_jax.estimation.estimate import Settings
 from hmvp_jax.estimation.screening import exclusions
 from hmvp_jax.evaluation.account import Account
 from hmvp_jax.evaluation.performance import hold, summarise
-from hmvp_jax.evaluation.strategies import BY_NAME_ONLY, catalogue
+from hmvp_jax.evaluation.strategies import BY_NAME_ONLY, WITHOUT_FACTORS, catalogue
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.frames.history import History, as_history
 from hmvp_jax.graphs.family import Family
+from hmvp_jax.portfolio.mandate import Mandate
 
 
 class Backtest(NamedTuple):
@@ -76,7 +78,8 @@ def backtest(
         cross_validate: Add ``validated_volatility``, as ``forecast_volatility`` finds it, beside
             the model's own ``forecast_volatility``. It takes six times as long.
         on_rebalance: Called with the rebalances done and their total.
-        constraints: As for ``min_variance``. ``hrp`` and ``equal_weight`` take none.
+        constraints: As for ``min_variance``. ``hrp`` and ``equal_weight`` take none. With
+            ``exposure_limits``, the strategies that optimise without factors do not run.
     """
     window, horizon = as_schedule(window, horizon)
     check_family(family)
@@ -93,26 +96,37 @@ def backtest(
         raise InputError(f"`cost` is a share of the weight traded, from 0 to 1, not {cost}.")
     known = catalogue(family, None if shrinkage is None else as_shrinkage(shrinkage))
     usual = [name for name in known if name not in BY_NAME_ONLY]
+    if on_exposures := limits_exposures(constraints):
+        usual = [name for name in usual if name not in WITHOUT_FACTORS]
     chosen = usual if strategies is None else np.atleast_1d(strategies).tolist()
     if not chosen or not set(chosen) <= set(known):
         raise InputError(f"Choose strategies from {listing(known, 20)}, not {listing(chosen)}.")
-    # The holdings stand in for `previous` once there are any, so costs do not need it.
-    previous = constraints.get("previous")
-    arguments = {**constraints, "previous": 0.0 if previous is None else previous}
-    mandate, names = as_mandate(arguments, Names(tuple(frame)), values.shape[1:], values.dtype)
-    check_caps(mandate)
-    check_ranges(mandate.replace(expected_returns=None), names)
-    mandate = mandate.replace(previous=None) if previous is None else mandate
-    accounts = {name: Account(known[name], mandate, cross_validate) for name in chosen}
+    if on_exposures and (unfit := [name for name in chosen if name in WITHOUT_FACTORS]):
+        raise InputError(f"`exposure_limits` needs factors, and {listing(unfit)} has none.")
+
+    @cache
+    def mandate_for(n_factors: int) -> tuple[Mandate, Names]:
+        """Each model has its own factors, and so its own rows for any limits on exposures."""
+        return (
+            _read_mandate(constraints, tuple(frame), n_factors)
+            if on_exposures and n_factors
+            else shared
+        )
+
+    shared = mandate, _ = _read_mandate(
+        constraints | {"linear": None} if on_exposures else constraints, tuple(frame), 0
+    )
+    accounts = {
+        name: Account(known[name], mandate_for, mandate.previous, cross_validate) for name in chosen
+    }
 
     starts, excluded = range(window, len(values), horizon), []
     for done, start in enumerate(starts, 1):
         past = _expanded(values[:start], window) if expanding else values[start - window : start]
         reasons = exclusions(past)
         excluded.append([asset in reasons for asset in range(values.shape[1])])
-        future, now = values[start : start + horizon], names._replace(reasons=reasons)
         for account in accounts.values():
-            account.advance(past, now, future, cost, drift)
+            account.advance(past, reasons, values[start : start + horizon], cost, drift)
         if on_rebalance:
             on_rebalance(done, len(starts))
 
@@ -135,6 +149,20 @@ def backtest(
         n: pd.DataFrame(a.weights, index[starts], frame.columns) for n, a in accounts.items()
     }
     return Backtest(pd.DataFrame.from_dict(summary, orient="index"), earned, weights, left_out)
+
+
+def _read_mandate(
+    constraints: Constraints, assets: tuple[Any, ...], n_factors: int
+) -> tuple[Mandate, Names]:
+    # The holdings stand in for `previous` once there are any, so costs do not need it.
+    previous = constraints.get("previous")
+    arguments = {**constraints, "previous": 0.0 if previous is None else previous}
+    mandate, names = as_mandate(
+        arguments, Names(assets), (len(assets),), np.dtype(float), n_factors
+    )
+    check_caps(mandate)
+    check_ranges(mandate.without("expected_returns"), names)
+    return mandate.without("previous") if previous is None else mandate, names
 
 
 def _frequency(history: History, given: float | None) -> float | None:

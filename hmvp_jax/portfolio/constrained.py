@@ -9,23 +9,24 @@ from hmvp_jax.covariance.inverse import definiteness
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.qp.feasibility import plainly_infeasible, well_posed
 from hmvp_jax.portfolio.qp.goals import meet_goal
-from hmvp_jax.portfolio.qp.program import standard_form
-from hmvp_jax.portfolio.qp.uniqueness import EXACT, SMOOTHED, Solver
+from hmvp_jax.portfolio.qp.standard_form import standard_form
+from hmvp_jax.portfolio.qp.uniqueness import Method, Solver
 from hmvp_jax.portfolio.shadow_prices import shadow_prices
 from hmvp_jax.portfolio.solution import Solution, Status, covariance_status, first_of
 
 
-def solve_constrained(covariance: Covariance, mandate: Mandate) -> Solution:
+def solve_constrained(covariance: Covariance, mandate: Mandate, method: Method) -> Solution:
     program = standard_form(covariance, mandate)
     plain, fixed = jax.lax.stop_gradient((program, mandate))
     shift = plain.damping * plain.scale
-    margin, definite, semidefinite = worth_keeping(definiteness(plain.covariance, shift))
+    margin, definite, semidefinite = worth_keeping(
+        definiteness(plain.covariance, plain.variances, shift)
+    )
     refusal = first_of(
         (~semidefinite, Status.NOT_POSITIVE_DEFINITE),
         (~well_posed(plain) | ~fixed.in_range, Status.INVALID_INPUT),
         (plainly_infeasible(plain), Status.INFEASIBLE),
     )
-    method = EXACT if mandate.smoothing is None else SMOOTHED
     solver = Solver(method, refusal == Status.OK, definite, ~(margin >= plain.eps**0.5))
     if mandate.has_goal:
         program, found, binds = meet_goal(solver, program, mandate)
@@ -35,7 +36,7 @@ def solve_constrained(covariance: Covariance, mandate: Mandate) -> Solution:
 
     weights, variance = optimum.weights, program.variance(optimum.weights)
     variance -= jax.lax.stop_gradient(jnp.minimum(variance, 0))  # Rounding, if there is no risk.
-    conditioning = covariance_status(covariance, margin, weights - program.centre, variance)
+    conditioning = covariance_status(plain.variances, margin, weights - program.centre, variance)
     solved = found.status == Status.OK
     status = first_of(
         (refusal != Status.OK, refusal),

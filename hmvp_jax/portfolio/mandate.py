@@ -10,7 +10,12 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from hmvp_jax.backend.arrays import dot
+from hmvp_jax.covariance.factor import FactorModel
+from hmvp_jax.covariance.interface import Covariance
 
 
 class Role(Enum):
@@ -64,6 +69,9 @@ class Mandate:
     Attributes:
         excluded: Bounds of 0 on these assets. They replace shared bounds, and add to their own.
         risk_free: Given for the best Sharpe ratio, and only then.
+        rows: The linear limits' own matrices, stacked. Limits on exposures have none.
+        row_mix: With limits on exposures, each limit as a mix of the loadings and those rows.
+        row_active: 1 for each limit that is on the weights less the benchmark's.
         push: Added to Σw in the objective's gradient, as a change in Σ would be.
     """
 
@@ -74,6 +82,8 @@ class Mandate:
     previous: Array | None = _term(1)
     proportional_cost: Array | None = _term(1, Role.OBJECTIVE, not_negative=True, on_trades=True)
     quadratic_cost: Array | None = _term(1, Role.OBJECTIVE, not_negative=True, on_trades=True)
+    impact_cost: Array | None = _term(1, Role.OBJECTIVE, not_negative=True, on_trades=True)
+    short_cost: Array | None = _term(1, Role.OBJECTIVE, not_negative=True)
     benchmark: Array | None = _term(1, for_held=True)
     max_gross: Array | None = _term(0, not_negative=True, open_end=jnp.inf)
     max_turnover: Array | None = _term(0, not_negative=True, open_end=jnp.inf, on_trades=True)
@@ -85,6 +95,8 @@ class Mandate:
     max_volatility: Array | None = _term(0, Role.GOAL, positive=True)
     risk_free: Array | None = _term(0, Role.GOAL)
     rows: Array | None = _term(2)
+    row_mix: Array | None = _term(2)
+    row_active: Array | None = _term(1)
     row_lower: Array | None = _term(1, open_end=-jnp.inf)
     row_upper: Array | None = _term(1, open_end=jnp.inf)
     push: Array | None = _term(1, Role.OBJECTIVE)
@@ -100,6 +112,21 @@ class Mandate:
 
     def limits_only(self) -> Self:
         return self.without(*(name for name, term in TERMS.items() if term.role != Role.LIMIT))
+
+    def written_out(self, covariance: Covariance) -> Self:
+        """With any limits on the covariance's exposures as ordinary rows, which need no model."""
+        if self.row_mix is None or not isinstance(covariance, FactorModel):
+            return self
+        own = () if self.rows is None else (self.rows,)
+        rows = dot(self.row_mix, jnp.vstack([covariance.loadings.T, *own]))
+        return self.replace(rows=rows, row_mix=None)
+
+    @property
+    def own_rows(self) -> Any:
+        """Where each of ``rows`` is among all the linear limits. For a concrete mandate."""
+        if self.row_mix is None or self.rows is None:
+            return slice(None)
+        return np.asarray(self.row_mix)[:, -self.rows.shape[-2] :].argmax(axis=0)
 
     @property
     def has_closed_form(self) -> bool:
@@ -119,7 +146,7 @@ class Mandate:
     @property
     def row_kinds(self) -> list[str]:
         """What each limit on several weights comes from, in the order that a program has them."""
-        linear = [] if self.rows is None else ["linear"] * self.rows.shape[-2]
+        linear = [] if self.row_lower is None else ["linear"] * self.row_lower.shape[-1]
         others = "target_return", "max_gross", "max_turnover"
         return ["budget", *linear, *(name for name in others if getattr(self, name) is not None)]
 
@@ -136,7 +163,10 @@ class Mandate:
 
     @property
     def in_range(self) -> Array:
-        return ~jnp.stack([broken.any() for *_, broken in self.flaws()]).any()
+        by_size: dict[int, Any] = {}  # So that there is one reduction for each.
+        for *_, broken in self.flaws():
+            by_size[broken.size] = by_size.get(broken.size, False) | broken.ravel()
+        return ~jnp.stack([broken.any() for broken in by_size.values()]).any()
 
 
 TERMS: dict[str, Term] = {part.name: part.metadata["term"] for part in fields(Mandate)}

@@ -10,7 +10,7 @@ from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance.diagonal import Diagonal
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.qp.program import standard_form
+from hmvp_jax.portfolio.qp.standard_form import standard_form
 from hmvp_jax.portfolio.solve import solve_portfolio
 
 # In units of the returns' spread over a typical total weight.
@@ -21,13 +21,17 @@ _AVERSIONS = (1e-2, 1e-4, 1e-6, 1e-8)
 def reachable_returns(mandate: Mandate) -> Array:
     """The least and the greatest expected return: infinite if open, NaN if nothing is feasible.
 
+    Any limits on exposures must be ``written_out``.
+
     A linear program's optimum also solves the quadratic one for all small enough risk aversions,
     so the ordinary solver finds it.
     """
     mandate = jax.lax.stop_gradient(mandate)
     returns = mandate.expected_returns
     assert returns is not None
-    mandate = mandate.limits_only().replace(benchmark=None)
+    mandate = mandate.limits_only()
+    if mandate.row_active is None:  # Else the limits depend on it.
+        mandate = mandate.without("benchmark")
     # The limits alone decide this, so a covariance that could be singular is not needed.
     covariance = Diagonal(jnp.ones_like(returns))
     size = standard_form(covariance, mandate).size

@@ -1,5 +1,6 @@
 """How an optimal portfolio responds to its covariance."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance import entries
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.portfolio.mandate import Mandate
+from hmvp_jax.portfolio.mandate import TERMS, Mandate, Role
 from hmvp_jax.portfolio.solution import Solution
 from hmvp_jax.portfolio.solve import solve_portfolio
 
@@ -42,6 +43,12 @@ def respond(covariance: Covariance, mandate: Mandate, push: Array) -> Array:
     return jax.jvp(weights, (jnp.zeros_like(push),), (push,))[1]
 
 
+def _with_limits_on(covariance: FactorModel, mandate: Mandate, loadings: Array) -> Solution:
+    """With the bands on exposures to these loadings, since moving them moves the limits too."""
+    moved = FactorModel(loadings, covariance.residual, covariance.factor_covariance)
+    return solve_portfolio(covariance, mandate.written_out(moved))
+
+
 @jax.jit
 def first_order(
     covariance: Covariance, mandate: Mandate, base: Solution, scenarios: Covariance
@@ -51,6 +58,13 @@ def first_order(
     stressed = jax.vmap(lambda scenario: scenario.multiply(at_risk))(scenarios)
     pushes = stressed.astype(marginal.dtype) - marginal
     moves = jax.vmap(respond, (None, None, 0))(covariance, mandate, pushes)
+    if mandate.row_mix is not None and isinstance(scenarios, FactorModel):
+        assert isinstance(covariance, FactorModel)
+        start, ends = covariance.loadings, scenarios.loadings.astype(covariance.dtype)
+        solve = partial(_with_limits_on, covariance, mandate)
+        moves += jax.vmap(
+            lambda end: jax.jvp(lambda b: solve(b).weights, (start,), (end - start,))[1]
+        )(ends)
     change = dot(pushes, at_risk) + 2 * dot(moves, marginal)
     return base.weights + moves, base.variance + change
 
@@ -64,7 +78,7 @@ def slopes(covariance: Covariance, mandate: Mandate, portfolio: Solution) -> Slo
         return solve_portfolio(covariance, mandate.replace(push=push)).variance
 
     u = w = mandate.at_risk(portfolio.weights)
-    if any(x is not None for x in (mandate.previous, mandate.expected_returns, mandate.smoothing)):
+    if any(TERMS[name].role == Role.OBJECTIVE for name in mandate.given()):
         u = w + jax.grad(variance)(jnp.zeros_like(w))
     pairs = entries.pairs(covariance)
     real = (pairs < covariance.n_assets).all(axis=1)
@@ -74,6 +88,9 @@ def slopes(covariance: Covariance, mandate: Mandate, portfolio: Solution) -> Slo
     if isinstance(covariance, FactorModel):
         on_w, on_u = covariance.covary(dot(jnp.stack([w, u]), covariance.loadings))
         loadings = jnp.outer(u, on_w) + jnp.outer(w, on_u)
+        if mandate.row_mix is not None:
+            solve = partial(_with_limits_on, covariance, mandate)
+            loadings += jax.grad(lambda b: solve(b).variance)(covariance.loadings)
     return Slopes(
         variances=u * w,
         covariances=covariances,

@@ -18,8 +18,8 @@ def shadow_prices(
         unit /= volatility
     rows, kinds = -optimum.multipliers * unit / p.row_norms, mandate.row_kinds
     prices: dict[str, Array] = {kind: rows[i] for i, kind in enumerate(kinds) if kind != "linear"}
-    if mandate.rows is not None:
-        prices["linear"] = rows[1 : 1 + len(mandate.rows)]
+    if mandate.row_lower is not None:
+        prices["linear"] = rows[1 : 1 + len(mandate.row_lower)]
     if mandate.lower is not None:
         prices["lower"] = jnp.where(p.held, optimum.lower_prices, 0) * unit
     if mandate.upper is not None:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend.arrays import void_unless
-from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import rounding_margin
 from hmvp_jax.schur.lanes import in_lanes
 
@@ -83,15 +82,13 @@ class Solution(NamedTuple):
         return self.status == Status.OK
 
 
-def covariance_status(
-    covariance: Covariance, pivot: Array, weights: Array, variance: Array
-) -> Array:
+def covariance_status(variances: Array, pivot: Array, weights: Array, variance: Array) -> Array:
     """Judge the covariance by two bounds on the least eigenvalue of its correlations.
 
     One is the least ``pivot``. The other is the solution's Rayleigh quotient, which costs nothing
     and finds the near-singular directions that no single pivot shows.
     """
-    constants = jax.lax.stop_gradient((covariance.diagonal(), weights))
+    constants = jax.lax.stop_gradient((variances, weights))
     uncorrelated = in_lanes(_uncorrelated_variance)(*constants)
     quotient = jnp.where(uncorrelated == 0, 1, variance / uncorrelated)
     margin = jax.lax.stop_gradient(jnp.minimum(pivot, quotient))

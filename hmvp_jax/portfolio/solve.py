@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hmvp_jax.backend.compat import make_room_to_compile, varying_like
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.portfolio.constrained import solve_constrained
 from hmvp_jax.portfolio.mandate import Mandate
+from hmvp_jax.portfolio.qp.uniqueness import ATTEMPT, EXACT, SMOOTHED
 from hmvp_jax.portfolio.solution import (
     ShadowPrices,
     Solution,
@@ -22,8 +24,31 @@ from hmvp_jax.portfolio.solution import (
 def solve_portfolio(covariance: Covariance, mandate: Mandate) -> Solution:
     make_room_to_compile()
     covariance, mandate = varying_like((covariance, mandate), (covariance, mandate))
-    solve = _closed_form if mandate.has_closed_form else solve_constrained
-    return void_if_failed(solve(covariance, mandate), (covariance, mandate))
+    if mandate.has_closed_form:
+        solution = _closed_form(covariance, mandate)
+    else:
+        method = EXACT if mandate.smoothing is None else SMOOTHED
+        solution = solve_constrained(covariance, mandate, method)
+    return void_if_failed(solution, (covariance, mandate))
+
+
+def solve_known(covariance: Covariance, mandate: Mandate) -> Solution:
+    """``solve_portfolio`` outside any transformation.
+
+    Most problems need no fallback and no derivative. A program without those compiles in about
+    half the time, so it is tried first.
+    """
+    if not mandate.has_closed_form and mandate.smoothing is None:
+        solution = _attempt(covariance, mandate)
+        if np.asarray(solution.status) == Status.OK:
+            return solution
+    return solve_portfolio(covariance, mandate)
+
+
+@jax.jit
+def _attempt(covariance: Covariance, mandate: Mandate) -> Solution:
+    make_room_to_compile()
+    return solve_constrained(covariance, mandate, ATTEMPT)
 
 
 def _closed_form(covariance: Covariance, mandate: Mandate) -> Solution:
@@ -39,7 +64,10 @@ def _closed_form(covariance: Covariance, mandate: Mandate) -> Solution:
     status = first_of(
         (~jnp.isfinite(budget), Status.INVALID_INPUT),
         (jnp.array(False) if free is None else ~free.any(), Status.INFEASIBLE),
-        (jnp.array(True), covariance_status(covariance, inverse.margin, solution, scale * total)),
+        (
+            jnp.array(True),
+            covariance_status(covariance.diagonal(), inverse.margin, solution, scale * total),
+        ),
     )
     prices = ShadowPrices(budget=2 * budget * variance)
     return Solution(budget * weights, budget**2 * variance, status, prices)

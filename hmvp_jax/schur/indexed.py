@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import take
+from hmvp_jax.backend.arrays import read_row, take
 from hmvp_jax.graphs.plan import NOWHERE, Plan
 from hmvp_jax.schur import schedule
-from hmvp_jax.schur.schedule import Rows, read
+from hmvp_jax.schur.schedule import Rows
 
 
 class Triangle(NamedTuple):
@@ -83,18 +83,18 @@ def sweep_back(triangle: Triangle, rhs: Array) -> Array:
 
 
 def _push(values: Array, tables: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
-    (source, target), coefficient = read(tables[0], row).T, read(tables[1], row)
-    return target, (read(values, source).T * coefficient).T
+    (source, target), coefficient = read_row(tables[0], row).T, read_row(tables[1], row)
+    return target, (read_row(values, source).T * coefficient).T
 
 
 def _pull(values: Array, tables: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
-    (source, target), coefficient = read(tables[0], row).T, read(tables[1], row)
-    return source, (read(values, target).T * coefficient).T
+    (source, target), coefficient = read_row(tables[0], row).T, read_row(tables[1], row)
+    return source, (read_row(values, target).T * coefficient).T
 
 
 def _schur_update(slots: Array, updates: Array, row: Array) -> tuple[Array, Array]:
-    target, first, second, pivot = read(updates, row).T
-    return target, read(slots, first) / read(slots, pivot) * read(slots, second)
+    target, first, second, pivot = read_row(updates, row).T
+    return target, read_row(slots, first) / read_row(slots, pivot) * read_row(slots, second)
 
 
 @jax.custom_jvp

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hmvp_jax.backend.arrays import read_row, write_row
 from hmvp_jax.backend.compat import NATIVE_ROW_BYTES, varying_like, while_loop
 from hmvp_jax.backend.deferred import deferred
 from hmvp_jax.backend.platforms import by_platform
@@ -25,17 +26,6 @@ Update = Callable[[Array, Any, Array], tuple[Array, Array]]
 # levels, and launch more kernels.
 SLICES_PER_TABLE = 16
 STEPS_UNROLLED = 8  # A loop's own counting takes a third of a step's kernels.
-
-
-def read(array: Array, index: Array) -> Array:
-    """``array[index]`` for an index that is known to be in range."""
-    if index.ndim:
-        return array[index]
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _write(array: Array, index: Array, value: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 class Rows(NamedTuple):
@@ -65,7 +55,7 @@ def row_by_row(update: Update, reverse: bool, values: Array, tables: Any, rows: 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             done, values = state
             target, amount = update(values, tables, count - 1 - done if reverse else done)
-            return done + 1, _write(values, target, read(values, target) - amount)
+            return done + 1, write_row(values, target, read_row(values, target) - amount)
 
         return while_loop(lambda s: s[0] < count, step, (jnp.int32(0), values), (tables, count))[1]
 

@@ -21,8 +21,8 @@ from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.checks import check_shape, warn
 from hmvp_jax.covariance.hierarchical import Hierarchical
 from hmvp_jax.covariance.partial_hierarchy import Placed, place
-from hmvp_jax.errors import InputError, listing
-from hmvp_jax.frames.axes import Axes, Names, is_default
+from hmvp_jax.errors import InputError, Labels, listing
+from hmvp_jax.frames.axes import Axes, Names, is_default, positions
 from hmvp_jax.frames.convert import as_table, float_dtype, is_plain, is_sparse
 from hmvp_jax.graphs.plan import equalise
 
@@ -75,19 +75,39 @@ def _join(name: str, values: Sequence[Any], axes: Axes | None) -> Labelled:
     if axes is None:
         axes = Axes(asset=next((m.labels for m in members if m.labels), None))
         if _are_separate_universes(values, members):
-            axes, members = Axes(), [renamed(member, Names()) for member in members]
+            axes, members = (
+                Axes(),
+                [renamed(member, Names(factors=member.names.factors)) for member in members],
+            )
+    members, factors = _with_factors_in_order(members, axes["factor"])
     members = _with_equal_plans(in_order(name, members, axes))
     if len(sizes := {member.n_assets for member in members}) > 1:
         raise InputError(f"The members of `{name}` have {listing(sorted(sizes))} assets.")
     try:
         return renamed(
-            jax.tree.map(lambda *leaves: jnp.stack(leaves), *members), Names(axes["asset"])
+            jax.tree.map(lambda *leaves: jnp.stack(leaves), *members), Names(axes["asset"], factors)
         )
     except (TypeError, ValueError):
         raise InputError(
             f"The members of `{name}` must be of one type, on one graph's size, with as many "
             "factors each. Solve the others apart, or pass each one's `to_dense()`."
         ) from None
+
+
+def _with_factors_in_order(members: list[Any], wanted: Labels) -> tuple[list[Any], Labels]:
+    """If all name the same factors, in one order, so that a limit on one means the same in each."""
+    wanted = wanted or members[0].names.factors
+    if not wanted or any(set(m.names.factors or ()) != set(wanted) for m in members):
+        return members, None
+
+    def reordered(model: FactorCovariance) -> FactorCovariance:
+        order = np.array(positions("A model", model.names.factors or (), wanted, "factors"))
+        matrix = model.factor_covariance
+        matrix = None if matrix is None else matrix[np.ix_(order, order)]
+        parts = model.loadings[:, order], model.residual, matrix, model.excluded
+        return model.of_parts(*parts, names=model.names._replace(factors=wanted))
+
+    return [m if m.names.factors == wanted else reordered(m) for m in members], wanted
 
 
 def _are_separate_universes(values: Sequence[Any], members: Sequence[Labelled]) -> bool:

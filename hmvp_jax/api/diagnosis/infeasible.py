@@ -7,12 +7,14 @@ from hmvp_jax.errors import listing, name_assets
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.qp.conflict import Conflict, find_conflict
-from hmvp_jax.portfolio.qp.program import Program, standard_form
+from hmvp_jax.portfolio.qp.program import Program
+from hmvp_jax.portfolio.qp.standard_form import standard_form
 from hmvp_jax.portfolio.reach import least_volatility, reachable_returns
 from hmvp_jax.portfolio.solution import Status
 
 
 def why_infeasible(covariance: Covariance, mandate: Mandate, names: Names) -> str:
+    mandate = mandate.written_out(covariance)
     program = standard_form(covariance, mandate)
     excluded = np.flatnonzero(~program.held)
     if len(needed := np.flatnonzero((program.lower > program.upper) & ~program.held)):
@@ -48,13 +50,13 @@ def _plain_cause(p: Program, mandate: Mandate, names: Names) -> str | None:
             f"The upper bounds sum to {total:.12g}, below the budget of {budget:g}{cash}. "
             "Raise them."
         )
-    causes = (_unreachable_row(p, row, name) for row, name in enumerate(names.rows, 1))
+    rows = np.asarray(p.rows)
+    causes = (_unreachable_row(p, k, rows[k], name) for k, name in enumerate(names.rows, 1))
     return next(filter(None, causes), None)
 
 
-def _unreachable_row(p: Program, row: int, name: str) -> str | None:
-    norm, coefficients = float(p.row_norms[row]), np.asarray(p.rows)[row]
-    used = np.flatnonzero(coefficients)
+def _unreachable_row(p: Program, row: int, coefficients: np.ndarray, name: str) -> str | None:
+    norm, used = float(p.row_norms[row]), np.flatnonzero(coefficients)
     ends = coefficients[used] * norm * np.stack([p.lower, p.upper])[:, used]
     least, most = ends.min(axis=0).sum(), ends.max(axis=0).sum()
     lower, upper = float(p.row_lower[row]) * norm, float(p.row_upper[row]) * norm
@@ -115,7 +117,7 @@ def _no_best_ratio(p: Program, mandate: Mandate) -> str:
         return f"No portfolio beats {rival} of {hurdle:.6g}. {reach}"
     if most == np.inf:
         cause = "the ratio keeps rising with leverage, so bound the weights or set `max_gross`"
-    elif mandate.proportional_cost is not None or mandate.quadratic_cost is not None:
+    elif any(name.endswith("_cost") for name in mandate.given()):
         cause = "none beats it after costs"
     else:
         cause = "one beats it with no risk, or none by more than rounding"

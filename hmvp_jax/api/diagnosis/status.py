@@ -43,7 +43,8 @@ def _why_invalid(mandate: Mandate, names: Names) -> str | None:
             continue
         if name.startswith("row"):
             rows = np.flatnonzero(broken.reshape(len(broken), -1).any(axis=1))
-            return f"`linear` is {flaw} for {listing(names.rows[row] for row in rows.tolist())}."
+            called = np.array(names.rows)[mandate.own_rows if name == "rows" else slice(None)]
+            return f"`linear` is {flaw} for {listing(called[rows])}."
         if broken.size > 1:
             return f"`{name}` is {flaw} for {name_assets(np.flatnonzero(broken), names.assets)}."
         return f"`{name}` is {flaw}."

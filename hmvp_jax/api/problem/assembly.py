@@ -13,12 +13,13 @@ from hmvp_jax.api.diagnosis.status import raise_for_status
 from hmvp_jax.api.problem.constraints import as_mandate, find_accounts
 from hmvp_jax.api.problem.plausibility import check_caps, check_means
 from hmvp_jax.api.results import Portfolio
-from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.backend.compat import is_concrete, is_tracing
 from hmvp_jax.checks import warn
+from hmvp_jax.covariance.factor import count_factors
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.solve import solve_portfolio
+from hmvp_jax.portfolio.solve import solve_known, solve_portfolio
 
 
 class Problem(NamedTuple):
@@ -28,8 +29,10 @@ class Problem(NamedTuple):
 
     def solve(self) -> Portfolio:
         """The portfolio. A failure is raised if it is known by now, and else is in its status."""
-        solution = solve_portfolio(self.covariance, self.mandate)
-        if is_concrete((solution, self.covariance, self.mandate)):
+        if is_tracing() or not is_concrete((self.covariance, self.mandate)):
+            solution = solve_portfolio(self.covariance, self.mandate)
+        else:
+            solution = solve_known(self.covariance, self.mandate)
             raise_for_status(solution.status, *self)
         return Portfolio(*solution, names=self.names)
 
@@ -51,7 +54,9 @@ def as_problems(covariances: Any, arguments: Mapping[str, Any]) -> Problem:
 
 
 def _problem(covariance: Labelled, arguments: Mapping[str, Any], shape: tuple[int, ...]) -> Problem:
-    mandate, names = as_mandate(arguments, covariance.names, shape, covariance.dtype)
+    mandate, names = as_mandate(
+        arguments, covariance.names, shape, covariance.dtype, count_factors(covariance)
+    )
     mandate = mandate.replace(excluded=excluded_from(covariance))
     check_caps(mandate)
     check_means(covariance, mandate)

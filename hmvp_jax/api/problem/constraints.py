@@ -1,19 +1,23 @@
 """From a caller's objective and constraints to a ``Mandate``."""
 
 from collections.abc import Mapping, Sequence
+from itertools import count
 from numbers import Integral
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hmvp_jax.api.problem.exposures import ExposureLimits
 from hmvp_jax.api.problem.linear import LinearConstraints
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.errors import InputError, Labels, listing
 from hmvp_jax.frames.axes import Axes, Names, meaningful
 from hmvp_jax.frames.convert import Table, single_column
 from hmvp_jax.portfolio.mandate import GOALS, ON_TRADES, TERMS, Mandate
+
+Linear = LinearConstraints | ExposureLimits
 
 
 class Constraints(TypedDict, total=False):
@@ -22,10 +26,12 @@ class Constraints(TypedDict, total=False):
     lower: Any
     upper: Any
     budget: Any
-    linear: LinearConstraints | Sequence[LinearConstraints] | None
+    linear: Linear | Sequence[Linear] | None
     previous: Any
     proportional_cost: Any
     quadratic_cost: Any
+    impact_cost: Any
+    short_cost: Any
     benchmark: Any
     max_gross: Any
     max_turnover: Any
@@ -34,7 +40,11 @@ class Constraints(TypedDict, total=False):
 
 
 def as_mandate(
-    arguments: Mapping[str, Any], names: Names, shape: tuple[int, ...], dtype: Any
+    arguments: Mapping[str, Any],
+    names: Names,
+    shape: tuple[int, ...],
+    dtype: Any,
+    n_factors: int = 0,
 ) -> tuple[Mandate, Names]:
     """Checked, aligned and cast for a covariance of ``shape``; and the names that came with it."""
     _check_known(arguments)
@@ -42,16 +52,27 @@ def as_mandate(
     _check_combination(set(given))
     if is_concrete(smoothing := given.get("smoothing", 1)) and np.array_equal(smoothing, 0):
         del given["smoothing"]
-    reader = _ArgumentReader(Axes(asset=names.assets, portfolio=names.portfolios), shape, dtype)
+    reader = _ArgumentReader(
+        Axes(asset=names.assets, portfolio=names.portfolios, factor=names.factors), shape, dtype
+    )
     parts = _as_sequence(given.pop("linear", None))
     fields = {name: reader.field(name, value) for name, value in given.items()}
     row_names: list[str] = []
     if parts:
-        *blocks, labels = zip(*(reader.rows(part, k) for k, part in enumerate(parts)), strict=True)
-        for name, block in zip(("rows", "row_lower", "row_upper"), blocks, strict=True):
-            fields[name] = _stack(block, TERMS[name].rank)
-        every_row = (label for part in labels for label in part)
-        row_names = [label or f"linear constraint {k}" for k, label in enumerate(every_row)]
+        if (
+            any(isinstance(part, ExposureLimits) and part.active for part in parts)
+            and "benchmark" not in given
+        ):
+            raise InputError("Active limits on exposures need a `benchmark`.")
+        blocks = [
+            reader.exposures(part, n_factors)
+            if isinstance(part, ExposureLimits)
+            else reader.rows(part, k)
+            for k, part in enumerate(parts)
+        ]
+        fields |= _joined(blocks, n_factors, dtype)
+        every_row = (name for block in blocks for name in block.names)
+        row_names = [name or f"linear constraint {k}" for k, name in enumerate(every_row)]
     axes, risk = reader.axes, "tracking error" if "benchmark" in fields else "volatility"
     return Mandate(**fields), names._replace(
         assets=axes["asset"], portfolios=axes["portfolio"], rows=row_names, risk=risk
@@ -64,7 +85,9 @@ def find_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) -> 
     axes, found = Axes(asset=names.assets), []
     given = [(name, v, TERMS[name].rank) for name, v in arguments.items() if name in TERMS]
     for part in _as_sequence(arguments.get("linear")):
-        given += [("linear", part.matrix, 2), ("linear", part.lower, 1), ("linear", part.upper, 1)]
+        if isinstance(part, LinearConstraints):
+            given.append(("linear", part.matrix, 2))
+        given += [("linear", part.lower, 1), ("linear", part.upper, 1)]
     for name, value, rank in given:
         if value is None:
             continue
@@ -88,11 +111,47 @@ def as_vector(name: str, value: Any, names: Names, n_assets: int) -> Any:
     return reader.vector(name, value, "asset", n_assets, shared=False)
 
 
-def _as_sequence(linear: Any) -> Sequence[LinearConstraints]:
+def limits_exposures(arguments: Mapping[str, Any]) -> bool:
+    return any(isinstance(part, ExposureLimits) for part in _as_sequence(arguments.get("linear")))
+
+
+def _as_sequence(linear: Any) -> Sequence[Linear]:
     parts = [] if linear is None else linear if isinstance(linear, list | tuple) else [linear]
-    if not all(isinstance(part, LinearConstraints) for part in parts):
-        raise InputError("`linear` takes a LinearConstraints, or a list of them.")
+    if not all(isinstance(part, Linear) for part in parts):
+        raise InputError(
+            "`linear` takes a LinearConstraints, or what `group_limits` or `exposure_limits` "
+            "gives, or a list of them."
+        )
     return parts
+
+
+class _Rows(NamedTuple):
+    """One part of ``linear``. Limits on exposures have no matrix of their own."""
+
+    matrix: Any
+    lower: Any
+    upper: Any
+    names: list[str]
+    active: bool = False
+
+
+def _joined(blocks: Sequence[_Rows], n_factors: int, dtype: Any) -> dict[str, Any]:
+    """The mandate's fields for all the rows."""
+    matrices = [block.matrix for block in blocks if block.matrix is not None]
+    fields = {
+        "rows": _stack(matrices, 2) if matrices else None,
+        "row_lower": _stack([block.lower for block in blocks], 1),
+        "row_upper": _stack([block.upper for block in blocks], 1),
+    }
+    if len(matrices) < len(blocks):
+        own = count(n_factors)  # The columns of the loadings come first.
+        columns = [
+            k if b.matrix is None else next(own) for b in blocks for k in range(len(b.names))
+        ]
+        fields["row_mix"] = np.eye(next(own), dtype=dtype)[columns]
+    if any(block.active for block in blocks):
+        fields["row_active"] = np.array([b.active for b in blocks for _ in b.names], dtype)
+    return fields
 
 
 def _check_known(arguments: Mapping[str, Any]) -> None:
@@ -124,26 +183,46 @@ class _ArgumentReader:
         table = single_column(self.axes.table(name, value, "portfolio"))
         return self._fit(name, self.axes.align(name, table, "portfolio"), ())
 
-    def rows(self, part: LinearConstraints, number: int) -> tuple[Any, Any, Any, list[str]]:
-        """The matrix, its two limits, and what to call each row."""
+    def rows(self, part: LinearConstraints, number: int) -> _Rows:
         axis = f"row {number}"
         values, labels = self.axes.table("linear", part.matrix, axis, "asset")
         if values.ndim < 2:
             values, labels = values.reshape(1, -1), (None, labels[0] if labels else None)
         table = Table(values, labels)
         table = self._completed(table) if part.partial else table
-        count = values.shape[-2]
-        if part.names is not None and len(part.names) != count:
-            raise InputError(f"`linear` has {count} rows, but {len(part.names)} names.")
+        n_rows = values.shape[-2]
+        if part.names is not None and len(part.names) != n_rows:
+            raise InputError(f"`linear` has {n_rows} rows, but {len(part.names)} names.")
         if part.names and not meaningful(labels[-2]) and self._limits_use(part):
             table = Table(table.values, (*table.axes[:-2], tuple(part.names), table.axes[-1]))
         matrix = self.axes.align("linear", table, "portfolio", axis, "asset")
         lower, upper = (
-            _widened(self.vector(f"linear.{side}", getattr(part, side), axis, count), count)
+            _widened(self.vector(f"linear.{side}", getattr(part, side), axis, n_rows), n_rows)
             for side in ("lower", "upper")
         )
-        called = part.names or [f"row {label}" for label in self.axes[axis] or ()] or [""] * count
-        return self._fit("matrix", matrix, (count, self.n_assets)), lower, upper, list(called)
+        called = part.names or [f"row {label}" for label in self.axes[axis] or ()] or [""] * n_rows
+        return _Rows(
+            self._fit("matrix", matrix, (n_rows, self.n_assets)), lower, upper, list(called)
+        )
+
+    def exposures(self, part: ExposureLimits, n_factors: int) -> _Rows:
+        if not n_factors:
+            raise InputError(
+                "`exposure_limits` needs a covariance with factors, but this one has none."
+            )
+        factors, limits = self.axes["factor"], []
+        for side in ("lower", "upper"):
+            ordered = part.in_order(side, factors, n_factors)
+            limits.append(
+                _widened(
+                    self.vector(f"exposure_limits.{side}", ordered, "factor", n_factors), n_factors
+                )
+            )
+        kind = "active exposure" if part.active else "exposure"
+        names = [
+            f"{kind} to {name}" for name in factors or map("factor {}".format, range(n_factors))
+        ]
+        return _Rows(None, limits[0], limits[1], names, part.active)
 
     def _limits_use(self, part: LinearConstraints) -> bool:
         """Whether the limits are labelled by the rows' names."""

@@ -98,7 +98,7 @@ def _by_group(groups: Any) -> _Members:
 
 
 def _by_asset(groups: Any) -> _Members:
-    if (pairs := _pairs("groups", groups)) is not None:
+    if (pairs := labelled_pairs("groups", groups)) is not None:
         assets, of_asset = [asset for asset, _ in pairs], [group for _, group in pairs]
     elif np.ndim(groups) == 1:
         of_asset = groups.tolist() if hasattr(groups, "tolist") else list(groups)
@@ -126,7 +126,7 @@ def _is_missing(group: Any) -> bool:
         return True
 
 
-def _pairs(name: str, value: Any) -> list[tuple[Hashable, Any]] | None:
+def labelled_pairs(name: str, value: Any) -> list[tuple[Hashable, Any]] | None:
     """The labels and values of a dict, a Series, or a table with one column beside its labels."""
     if isinstance(value, Mapping):
         return list(value.items())
@@ -147,7 +147,7 @@ def _key_column(table: Any) -> int:
 
 
 def _limits(name: str, limits: Any, groups: list[Hashable], default: float) -> Any:
-    if (pairs := _pairs(name, limits)) is None:
+    if (pairs := labelled_pairs(name, limits)) is None:
         return limits
     check_unique(f"`{name}`", keys := [group for group, _ in pairs])
     if keys and is_default(keys) and set(keys).isdisjoint(groups) and len(keys) == len(groups):

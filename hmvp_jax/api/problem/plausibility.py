@@ -7,6 +7,9 @@ import numpy as np
 
 from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.checks import warn
+from hmvp_jax.covariance.diagonal import Diagonal
+from hmvp_jax.covariance.edges import OnEdges
+from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import Labels, name_assets
 from hmvp_jax.portfolio.mandate import Mandate
@@ -21,7 +24,9 @@ def check_caps(mandate: Mandate) -> None:
     caps = {} if mandate.upper is None else {"`upper`": np.asarray(mandate.upper)}
     if mandate.rows is not None and is_concrete(mandate.rows) and mandate.rows.ndim == 2:
         sums_weights = np.isin(mandate.rows, (0, 1)).all(axis=1)
-        caps["A group's `upper`"] = np.asarray(mandate.row_upper)[..., sums_weights]
+        caps["A group's `upper`"] = np.asarray(mandate.row_upper)[..., mandate.own_rows][
+            ..., sums_weights
+        ]
     for name, suspect in _SUSPECT_FROM.items():
         most = getattr(mandate, name)
         known = most is not None and is_concrete(most) and np.all(np.asarray(mandate.budget) == 1)
@@ -52,9 +57,17 @@ def check_means(covariance: Covariance, mandate: Mandate) -> None:
     means = mandate.expected_returns
     if means is None or not is_concrete((covariance, means)) or 0 in covariance.shape:
         return
+    mean = _typical(np.abs(means))
+    # The residual's risk is less than the whole, and is there to read. It mostly settles this.
+    residual = covariance.residual if isinstance(covariance, FactorModel) else covariance
+    if (
+        isinstance(residual, Diagonal | OnEdges)
+        and _typical(residual.variances) >= min(mean, 0.1) ** 2
+    ):
+        return
     with at_once():
         volatility = np.sqrt(np.abs(_typical(_diagonal(covariance))))
-    if volatility < min(mean := _typical(np.abs(means)), 0.1):
+    if volatility < min(mean, 0.1):
         warn(
             f"Expected returns of about {mean:.2g} are larger than the volatility of "
             f"{volatility:.2g} per period, so they look annual, or in percent. "

@@ -23,7 +23,7 @@ from hmvp_jax.simulation import simulate_market
 
 PRINTED_POSITIONS = 10
 _FROM_FILES = {
-    "linear": "sectors",
+    "linear": "limits on sectors or exposures",
     "previous": "holdings",
     "benchmark": "benchmark",
     "expected_returns": "expected returns",

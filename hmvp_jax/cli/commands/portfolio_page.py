@@ -38,7 +38,7 @@ def positions(model: RiskModel, portfolio: Portfolio) -> Rows:
 
 def binding_limits(allocation: Allocation) -> tuple[str, Rows]:
     """What the last column measures, and the limits, dearest first. Those at 0 come last."""
-    model, (_, mandate, names), portfolio, trades, _ = allocation
+    model, (covariance, mandate, names), portfolio, trades, _ = allocation
     prices, weights = portfolio.shadow_prices, np.asarray(portfolio.weights)
     if trades is not None:  # With the sales of assets that are gone, which the solver never saw.
         mandate = mandate.replace(max_turnover=trades.table["trade"].abs().sum())
@@ -53,9 +53,13 @@ def binding_limits(allocation: Allocation) -> tuple[str, Rows]:
             own = zip(model.assets, weights, np.asarray(bounds), strict=True)
             limits += [(f"{word} {asset}", weight, price) for asset, weight, price in own]
     if prices.linear is not None:
-        rows = zip(
-            names.rows, np.asarray(mandate.rows) @ weights, np.asarray(prices.linear), strict=True
-        )
+        matrix = np.asarray(mandate.written_out(covariance).rows)
+        totals = matrix @ weights
+        if mandate.row_active is not None:
+            totals = np.where(
+                mandate.row_active, matrix @ mandate.at_risk(portfolio.weights), totals
+            )
+        rows = zip(names.rows, totals, np.asarray(prices.linear), strict=True)
         limits += [
             (f"{'Floor' if p > 0 else 'Cap'} on {name}", total, p) for name, total, p in rows
         ]

@@ -76,8 +76,8 @@ def read_groups(path: Path, assets: list[str]) -> pd.Series:
     return pd.Series(groups.tolist(), assets)
 
 
-def read_limits(path: Path) -> pd.DataFrame:
-    """Columns ``lower`` and ``upper``, by sector. An empty cell is no limit."""
+def read_limits(path: Path, kind: str = "sector") -> pd.DataFrame:
+    """Columns ``lower`` and ``upper``, by sector or by factor. An empty cell is no limit."""
     grid = only_grid(path)
     with naming(str(path)):
         cells = grid.cells
@@ -85,18 +85,20 @@ def read_limits(path: Path) -> pd.DataFrame:
             i for i, row in enumerate(cells) if any(means(c, "lower", "upper") for c in row[1:])
         ]
         if not heads:
-            raise InputError("it needs the headings sector,lower,upper; one limit may be left out.")
+            raise InputError(
+                f"it needs the headings {kind},lower,upper; one limit may be left out."
+            )
         headings, body = cells[heads[0]].tolist(), cells[heads[0] + 1 :]
         body = body[(body[:, 1:] != "").any(axis=1)]
-        check_unique("it", sectors := body[:, 0].tolist())
+        check_unique("it", labels := body[:, 0].tolist())
         if unknown := [name for name in headings[1:] if not means(name, "lower", "upper")]:
             raise InputError(f"column {listing(unknown)} is neither `lower` nor `upper`.")
-        values = parse_numbers(body[:, 1:], lambda i, _: sectors[i], None, grid.separator).values
-        if (np.abs(values) > 5).any():
+        values = parse_numbers(body[:, 1:], lambda i, _: labels[i], None, grid.separator).values
+        if kind == "sector" and (np.abs(values) > 5).any():
             raise InputError("limits are shares of the portfolio: write 0.25 or 25%, not 25.")
         sides = ["lower" if means(name, "lower") else "upper" for name in headings[1:]]
         check_unique("its heading row", sides)
-    limits = pd.DataFrame(values, sectors, sides).reindex(columns=["lower", "upper"])
+    limits = pd.DataFrame(values, labels, sides).reindex(columns=["lower", "upper"])
     return limits.fillna({"lower": -np.inf, "upper": np.inf})
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from hmvp_jax.covariance.diagonal import Diagonal
 from hmvp_jax.portfolio.qp.feasibility import plainly_infeasible
 from hmvp_jax.portfolio.qp.program import Program
+from hmvp_jax.portfolio.qp.standard_form import magnitudes
 from hmvp_jax.portfolio.qp.uniqueness import EXACT
 from hmvp_jax.portfolio.solution import Status
 
@@ -29,8 +30,11 @@ def find_conflict(program: Program) -> Conflict | None:
     """None if the limits can be met, so that it is the goal that is out of reach."""
     p, zeros = program, jnp.zeros_like(program.gain)
     # Feasibility does not depend on the objective, so the simplest will do.
-    bare = p._replace(centre=zeros, ridge=zeros, gain=zeros, tolls=jnp.zeros_like(p.tolls))
-    bare = bare._replace(covariance=Diagonal(zeros + p.scale), barrier=None, damping=zeros)
+    simplest = Diagonal(zeros + p.scale)
+    bare = p._replace(covariance=simplest).with_rows(p.rows)
+    bare = bare._replace(centre=zeros, ridge=zeros, gain=zeros, l1_weights=0 * p.l1_weights)
+    bare = bare._replace(barrier=None, impact=None, damping=zeros, variances=simplest.variances)
+    bare = bare._replace(magnitudes=magnitudes(simplest, simplest.variances, p.scale))
     limited = np.isfinite(p.row_lower) | np.isfinite(p.row_upper)
     kept = Conflict(limited, np.isfinite(p.lower), np.isfinite(p.upper))
     if not _is_infeasible(bare, kept):

@@ -15,7 +15,8 @@ from jax import Array
 from hmvp_jax.backend.arrays import dot, worth_keeping
 from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.qp.program import Program, standard_form
+from hmvp_jax.portfolio.qp.program import Program
+from hmvp_jax.portfolio.qp.standard_form import standard_form
 from hmvp_jax.portfolio.qp.uniqueness import Found, Solver
 from hmvp_jax.portfolio.solution import Status, first_of
 
@@ -86,9 +87,13 @@ def _excess_return(p: Program, mandate: Mandate, weights: Array) -> Array:
     excess = dot(jnp.where(p.held, m.expected_returns, 0), weights - p.centre)
     if m.risk_free is not None:
         excess -= m.risk_free * (m.budget - p.centre.sum())
-    for cost, power in ((m.proportional_cost, 1), (m.quadratic_cost, 2)):
-        if cost is not None and m.previous is not None:
-            excess -= (cost * jnp.abs(weights - m.previous) ** power).sum()
+    trades = jnp.abs(weights - (0 if m.previous is None else m.previous))
+    for cost, power in ((m.proportional_cost, 1), (m.impact_cost, 1.5), (m.quadratic_cost, 2)):
+        if cost is not None:
+            powers = jnp.where(trades == 0, 0, jnp.where(trades == 0, 1, trades) ** power)
+            excess -= (cost * powers).sum()
+    if m.short_cost is not None:
+        excess -= (m.short_cost * jnp.where(weights < 0, -weights, 0)).sum()
     return excess
 
 

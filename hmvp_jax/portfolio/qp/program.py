@@ -1,22 +1,35 @@
 """Every constrained problem in one standard form, scaled so that tolerances are relative.
 
-    minimise    ½ xᵀ Σ x / scale + ½ Σᵢ ridgeᵢ wᵢ² - gainᵀ w + Σₖᵢ tollsₖᵢ |wᵢ - anchorsₖᵢ|
+    minimise    ½ xᵀ Σ x / scale + Σᵢ costᵢ(wᵢ),    where x = w - centre
     subject to  lower ≤ w ≤ upper,    row_lower ≤ rows w + sums d ≤ row_upper
 
-Here x = w - centre, and dₖ = Σᵢ |wᵢ - anchorsₖᵢ|: turnover if the anchor is what is held, and gross
-exposure if it is zero. A limit on dₖ is a toll whose size is the row's multiplier.
+    costᵢ(w) = ½ ridgeᵢ w² - gainᵢ w + impactᵢ |w - previousᵢ|^1.5
+               + Σₖ l1_weightsₖᵢ |w - breakpointsₖᵢ|
+
+Here dₖ = Σᵢ |wᵢ - breakpointsₖᵢ| is a *distance*: turnover if the breakpoints are what is held, and
+gross exposure if they are zero. A limit on dₖ adds its multiplier to the L1 weights. An asset's
+*kinks* are its bounds and its breakpoints, and it is *free* if it is on none of them.
+
+With Σ = B F Bᵀ + H, the loadings B and the rows share one matrix of ``columns``. So one product
+gives a portfolio's exposures and its rows' values, and a band on an exposure costs no more.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import dot, is_float, worth_keeping
+from hmvp_jax.backend.arrays import dot, inner
+from hmvp_jax.covariance.factor import FactorModel, count_factors
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.portfolio.mandate import Mandate
+
+
+class Magnitudes(NamedTuple):
+    """Constants for each asset, from which rounding errors are bounded with no product."""
+
+    residual_volatility: Array  # √(Hᵢᵢ / scale).
+    correlated: Array  # The sizes of its correlations in H, summed, with the 1 on the diagonal.
+    common_volatility: Array  # From the factors, as if they were uncorrelated.
 
 
 class Program(NamedTuple):
@@ -24,22 +37,28 @@ class Program(NamedTuple):
     centre: Array
     ridge: Array
     gain: Array
-    tolls: Array  # (anchors, assets). There are as few anchors as the mandate needs, often none.
-    anchors: Array
+    l1_weights: Array  # (distances, assets). There are as few as the mandate needs, often none.
+    breakpoints: Array
+    impact: Array | None  # It is measured from the last of the breakpoints.
     lower: Array
     upper: Array
-    rows: Array
-    sums: Array  # (rows, anchors).
+    columns: Array  # (assets, columns): the loadings, then the caller's own rows.
+    few_columns: Array  # For the budget and a target. They are apart so that B need not be copied.
+    mix: Array  # (rows, all columns), such that rows = mix [columns, few_columns]ᵀ.
+    sums: Array  # (rows, distances).
     row_lower: Array
     row_upper: Array
     barrier: Array | None  # The strength of the logarithms that stand in for limits, if any do.
     held: Array  # False for excluded assets, whose bounds are both zero.
     scale: Array
+    variances: Array  # As if the factors were uncorrelated. They serve only as sizes.
     typical_variance: Array
+    typical_curvature: Array
     size: Array  # A typical total weight.
     row_norms: Array  # What each of the caller's rows was divided by.
     objective_unit: Array  # What the caller's objective was divided by.
     damping: Array  # Added to a singular Σ / scale to take a step, and never to judge one.
+    magnitudes: Magnitudes
 
     @property
     def eps(self) -> float:
@@ -51,12 +70,37 @@ class Program(NamedTuple):
         return float(self.eps**0.8 * (1 + len(self.gain) ** 0.5 / 32))
 
     @property
+    def residual(self) -> Covariance:
+        """H. A covariance without factors is all residual."""
+        model = self.covariance
+        return model.residual if isinstance(model, FactorModel) else model
+
+    @property
+    def n_factors(self) -> int:
+        return count_factors(self.covariance)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.mix)
+
+    @property
+    def rows(self) -> Array:
+        """(rows, assets), written out. The solver's steps have no need of it."""
+        return dot(self.mix, jnp.hstack([self.columns, self.few_columns]).T)
+
+    @property
     def curvature(self) -> Array:
-        return self.covariance.diagonal() / self.scale + self.ridge + self.damping
+        return self.variances / self.scale + self.ridge + self.damping
 
     @property
     def equalities(self) -> Array:
         return self.row_lower == self.row_upper
+
+    def with_rows(self, rows: Array) -> Self:
+        """With these rows, written out, in place of its own."""
+        columns = jnp.hstack([self.columns[:, : self.n_factors], rows.T])
+        mix = jnp.eye(len(rows), columns.shape[1], self.n_factors, rows.dtype)
+        return self._replace(columns=columns, few_columns=self.few_columns[:, :0], mix=mix)
 
     def damped_for(self, definite: Array) -> Self:
         """If Σ is definite, only the variances that are lost in rounding need any damping."""
@@ -65,45 +109,97 @@ class Program(NamedTuple):
     def damped_below(self, share: Array | float) -> Self:
         """With damping for the assets whose variance is under this share of a typical one."""
         least = share * self.typical_variance
-        slight = jnp.where(self.covariance.diagonal() < least, least / self.scale, 0)
+        slight = jnp.where(self.variances < least, least / self.scale, 0)
         return self._replace(damping=jnp.maximum(self.damping, slight))
 
     def variance(self, weights: Array) -> Array:
         return dot(weights - self.centre, self.covariance.multiply(weights - self.centre))
 
+    def exposures(self, weights: Array) -> Array:
+        """To each of the columns."""
+        return jnp.append(inner(self.columns, weights), inner(self.few_columns, weights))
+
+    def combine(self, amounts: Array) -> Array:
+        """The sum of these amounts of the columns."""
+        many, few = jnp.split(amounts, [self.columns.shape[1]])
+        return dot(self.columns, many) + (self.few_columns * few[None]).sum(axis=1)
+
+    def factor_prices(self, exposures: Array) -> Array:
+        """F exposures / scale, and 0 for the columns that are not loadings."""
+        if not isinstance(self.covariance, FactorModel):
+            return jnp.zeros_like(exposures)
+        prices = self.covariance.covary(exposures[: self.n_factors]) / self.scale
+        return jnp.pad(prices, (0, len(exposures) - self.n_factors))
+
     def gradient(self, weights: Array, multipliers: Array) -> Array:
-        """The Lagrangian's gradient in the weights, without the bounds and the tolls."""
-        risk = self.covariance.multiply(weights - self.centre) / self.scale
-        return risk + self.ridge * weights - self.gain + dot(multipliers, self.rows)
+        """The Lagrangian's gradient in the weights, without the bounds and the L1 terms."""
+        active = weights - self.centre
+        prices = self.factor_prices(self.exposures(active)) + dot(multipliers, self.mix)
+        risk_and_rows = self.residual.multiply(active) / self.scale + self.combine(prices)
+        return risk_and_rows + self.smooth_slope(weights)
 
-    def all_tolls(self, multipliers: Array) -> Array:
-        return self.tolls + dot(multipliers, self.sums)[:, None]
+    def smooth_slope(self, weights: Array) -> Array:
+        """The slope of each asset's cost, without the L1 terms."""
+        slope = self.ridge * weights - self.gain
+        if self.impact is None:
+            return slope
+        return slope + 1.5 * self.impact * jnp.sign(self._trades(weights)) * self._roots(weights)
 
-    def toll_slope(self, multipliers: Array, signs: Array) -> Array:
-        """The rest of that gradient, for weights on these sides of the anchors."""
-        return (self.all_tolls(multipliers) * signs).sum(axis=0)
+    def impact_cost(self, weights: Array) -> Array | float:
+        if self.impact is None:
+            return 0.0
+        return self.impact * jnp.abs(self._trades(weights)) * self._roots(weights)
 
-    def row_values(self, weights: Array, signs: Array | None = None) -> Array:
-        """With ``signs``, linear in the weights, and exact on those sides of the anchors."""
-        offsets = weights - self.anchors
+    def impact_curvature(self, weights: Array) -> Array | float:
+        """0 for an asset that is not traded. It is on a kink, and has no curvature to speak of."""
+        if self.impact is None:
+            return 0.0
+        return jnp.where(self._trades(weights) == 0, 0, 0.75 * self.impact / self._roots(weights))
+
+    def _trades(self, weights: Array) -> Array:
+        return weights - self.breakpoints[-1]
+
+    def _roots(self, weights: Array) -> Array:
+        """√|trade|, but 1 for no trade, where the derivative would be infinite."""
+        trades = self._trades(weights)
+        return jnp.sqrt(jnp.where(trades == 0, 1, jnp.abs(trades)))
+
+    def all_l1_weights(self, multipliers: Array) -> Array:
+        return self.l1_weights + dot(multipliers, self.sums)[:, None]
+
+    def l1_slope(self, multipliers: Array, signs: Array) -> Array:
+        """The rest of the gradient, for weights on these sides of the breakpoints."""
+        return (self.all_l1_weights(multipliers) * signs).sum(axis=0)
+
+    def signs_beside(self, weights: Array) -> tuple[Array, Array]:
+        """The side of each breakpoint that is just above ``weights``, and the side just below."""
+        one, points = jnp.ones((), weights.dtype), self.breakpoints
+        return jnp.where(weights >= points, one, -one), jnp.where(weights > points, one, -one)
+
+    def kinked(self, multipliers: Array) -> Array:
+        """The breakpoints at which something is charged."""
+        charged = self.all_l1_weights(multipliers) > 0
+        return charged if self.impact is None else charged.at[-1].max(self.impact > 0)
+
+    def is_free(self, weights: Array, multipliers: Array) -> Array:
+        on_breakpoint = ((weights == self.breakpoints) & self.kinked(multipliers)).any(axis=0)
+        return (weights != self.lower) & (weights != self.upper) & ~on_breakpoint
+
+    def row_values(
+        self, weights: Array, signs: Array | None = None, exposures: Array | None = None
+    ) -> Array:
+        """With ``signs``, linear in the weights, and exact on those sides of the breakpoints."""
+        offsets = weights - self.breakpoints
         distances = jnp.abs(offsets) if signs is None else signs * offsets
-        return dot(self.rows, weights) + dot(self.sums, distances.sum(axis=1))
+        exposures = self.exposures(weights) if exposures is None else exposures
+        return dot(self.mix, exposures) + dot(self.sums, distances.sum(axis=1))
 
     def row_slopes(self, signs: Array) -> Array:
         return self.rows + dot(self.sums, signs)
 
-    def gradient_noise(self, weights: Array, multipliers: Array) -> Array:
-        """The size below which an entry of the gradient cannot be told from zero."""
-        absolute = jax.tree.map(lambda x: jnp.abs(x) if is_float(x) else x, self.covariance)
-        risk = absolute.multiply(jnp.abs(weights) + jnp.abs(self.centre)) / self.scale
-        terms = risk + jnp.abs(self.ridge * weights) + jnp.abs(self.gain) + self.tolls.sum(axis=0)
-        terms += self.damping * self.size  # A portfolio may have no risk at all.
-        # Multipliers that cancel each other can be huge, and must not excuse a poor solution.
-        from_rows = dot(jnp.abs(multipliers), jnp.abs(self.rows) + self.sums.sum(axis=1)[:, None])
-        return self.tolerance * (terms + jnp.minimum(from_rows, terms.max() / self.eps**0.25))
-
-    def row_noise(self, weights: Array) -> Array:
-        return self.tolerance * jnp.maximum(jnp.abs(weights).sum(), jnp.abs(self.anchors).sum())
+    def row_targets(self, side: Array) -> Array:
+        """The upper limit where ``side`` is positive, and the lower where it is negative."""
+        return jnp.where(side > 0, self.row_upper, jnp.where(side < 0, self.row_lower, 0))
 
 
 class Optimum(NamedTuple):
@@ -113,107 +209,3 @@ class Optimum(NamedTuple):
     multipliers: Array
     lower_prices: Array
     upper_prices: Array
-
-
-def standard_form(covariance: Covariance, mandate: Mandate) -> Program:
-    m, zeros = mandate, jnp.zeros(covariance.n_assets, covariance.dtype)
-    held = zeros == 0 if m.excluded is None else ~m.excluded
-
-    def given(value: Array | None, default: float = 0) -> Array:
-        return zeros + (default if value is None else value)
-
-    def bound(value: Array | None, default: float, tighter: Callable[..., Array]) -> Array:
-        own = value is not None and value.size > 1
-        return jnp.where(held, given(value, default), tighter(value, 0) if own else 0)
-
-    returns, previous = jnp.where(held, given(m.expected_returns), 0), given(m.previous)
-    centre, toll, ridge = -m.at_risk(zeros), given(m.proportional_cost), 2 * given(m.quadratic_cost)
-    aversion = 2 if m.risk_aversion is None else m.risk_aversion
-    gain = ridge * previous + (0 if m.risk_aversion is None else returns)
-    gain = gain if m.push is None else gain - aversion * m.push
-
-    # Each anchor and its toll, by the name of the limit on the distance from it.
-    kinks = {} if m.max_gross is None else {"max_gross": (zeros, zeros)}
-    if m.max_turnover is not None or m.proportional_cost is not None:
-        kinks["max_turnover"] = previous, toll
-    stacked = jnp.array(list(kinks.values()), zeros.dtype).reshape(len(kinks), 2, len(zeros))
-    rows, row_lower, row_upper = _rows(m, returns)
-    sums = [[kind == name for name in kinks] for kind in m.row_kinds]
-    norms = jax.lax.stop_gradient(jnp.abs(rows).max(axis=1))
-    norms = jnp.where(norms > 0, norms, 1)
-
-    lower, upper = bound(m.lower, -jnp.inf, jnp.fmax), bound(m.upper, jnp.inf, jnp.fmin)
-    row_lower, row_upper = row_lower / norms, row_upper / norms
-    limits = jnp.append(lower, row_lower), jnp.append(upper, row_upper)
-    size = _typical_total(*limits, jnp.maximum(jnp.abs(previous), jnp.abs(centre)))
-
-    # The gradient is near the size of the weights, whether risk or return has the larger part.
-    variances = covariance.diagonal()
-    typical = worth_keeping(_typical_variance(jax.lax.stop_gradient(variances), held))
-    scale = jnp.maximum(typical, (jnp.abs(gain) + toll).max() / aversion / size)
-    scale = worth_keeping(jax.lax.stop_gradient(jnp.where(scale < jnp.inf, scale, typical)))
-    unit = scale * aversion
-    # Under s times this barrier, the objective is off by about s times one asset's part in it.
-    own = variances * size**2 + (
-        0 if m.risk_aversion is None else jnp.abs(returns) * size / aversion
-    )
-    barrier = own.mean(where=held) / scale / held.sum().astype(zeros.dtype)
-    return Program(
-        covariance=covariance,
-        centre=centre,
-        ridge=ridge / unit,
-        gain=gain / unit,
-        tolls=stacked[:, 1] / unit,
-        anchors=stacked[:, 0],
-        lower=lower,
-        upper=upper,
-        rows=rows / norms[:, None],
-        sums=jnp.array(sums, zeros.dtype),
-        row_lower=row_lower,
-        row_upper=row_upper,
-        barrier=None if m.smoothing is None else m.smoothing * barrier,
-        held=held,
-        scale=scale,
-        typical_variance=typical,
-        size=jax.lax.stop_gradient(size),
-        row_norms=norms,
-        objective_unit=unit,
-        damping=jnp.finfo(zeros.dtype).eps ** 0.5 * (typical + jnp.abs(variances)) / scale,
-    )
-
-
-def _rows(m: Mandate, returns: Array) -> tuple[Array, ...]:
-    """The linear part and the two limits of each of the mandate's ``row_kinds``."""
-
-    def one(row: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
-        return row[None], lower[None], upper[None]
-
-    invested = m.budget if m.max_cash is None else m.budget - m.max_cash
-    blocks = [one(jnp.ones_like(returns), invested, m.budget)]
-    if m.rows is not None and m.row_lower is not None and m.row_upper is not None:
-        blocks.append((m.rows, m.row_lower, m.row_upper))
-    if m.target_return is not None:
-        blocks.append(one(returns, m.target_return, m.target_return))
-    for most in (m.max_gross, m.max_turnover):
-        if most is not None:
-            blocks.append(one(jnp.zeros_like(returns), jnp.full_like(most, -jnp.inf), most))
-    return tuple(map(jnp.concatenate, zip(*blocks, strict=True)))
-
-
-def _typical_variance(variances: Array, held: Array) -> Array:
-    """A geometric mean, which assets with next to no risk must not drag down."""
-
-    def mean_above(least: Array | float) -> Array:
-        counted = held & (variances > least)
-        total, count = jnp.where(counted, jnp.stack([logs, jnp.ones_like(logs)]), 0).sum(axis=1)
-        return jnp.exp(total / count)
-
-    logs = jnp.log(variances)
-    return mean_above(mean_above(0) * jnp.finfo(variances.dtype).eps ** 0.5)
-
-
-def _typical_total(lower: Array, upper: Array, holdings: Array) -> Array:
-    """The most that a limit or a holding forces. If all allow 0: the nearest limit, or 1."""
-    forced = jnp.maximum(jnp.abs(jnp.clip(0, lower, upper)).max(), holdings.max())
-    nearest = jnp.minimum(*(jnp.where(x == 0, jnp.inf, jnp.abs(x)) for x in (lower, upper))).min()
-    return jnp.where(forced > 0, forced, jnp.where(nearest < jnp.inf, nearest, 1))

@@ -10,12 +10,13 @@ from jax import Array
 
 from hmvp_jax.backend.arrays import worth_keeping
 from hmvp_jax.backend.compat import while_loop
-from hmvp_jax.portfolio.qp import active_set, exact, smoothed
+from hmvp_jax.portfolio.qp import exact, response
+from hmvp_jax.portfolio.qp.barrier import smoothed
 from hmvp_jax.portfolio.qp.program import Optimum, Program
-from hmvp_jax.portfolio.solution import Status
+from hmvp_jax.portfolio.solution import Status, first_of
 
 NUDGES = 4
-HUGE = 30  # Gross exposure, over a typical total weight.
+NO_GAINS, DONE = NUDGES + 1, NUDGES + 2  # Trial 0 is the problem as given; 1 to NUDGES are nudged.
 
 
 class Method(NamedTuple):
@@ -26,7 +27,8 @@ class Method(NamedTuple):
     near: Callable[[Program, Any, Array], Callable[[Program], Optimum]]
 
 
-EXACT = Method(active_set.first_guess, exact.find, exact.near)
+EXACT = Method(response.first_guess, exact.find, exact.near)
+ATTEMPT = Method(response.first_guess, exact.attempt, exact.as_found)
 SMOOTHED = Method(smoothed.first_guess, smoothed.find, smoothed.near)
 
 
@@ -45,7 +47,8 @@ class Solver(NamedTuple):
     doubtful: Array  # The covariance is singular, or nearly.
 
     def search(self, constant: Program, guess: Any) -> Found:
-        return worth_keeping(_search(self, constant.damped_for(self.definite), guess))
+        search = _attempt if self.method is ATTEMPT else _search
+        return worth_keeping(search(self, constant.damped_for(self.definite), guess))
 
     def near(self, constant: Program, found: Found) -> Callable[[Program], Optimum]:
         """The optimum as a differentiable function of the program, at ``constant``."""
@@ -55,6 +58,21 @@ class Solver(NamedTuple):
         return self.method.near(constant.damped_for(self.definite), guess, self.doubtful)
 
 
+def _attempt(solver: Solver, p: Program, guess: Any) -> Found:
+    """Solve once, and give up on a suspect solution."""
+    guess, status = solver.method.find(p, guess, solver.wanted & ~solver.doubtful)
+    return Found(
+        guess,
+        first_of((_is_huge(p, guess.weights), Status.NOT_CONVERGED), (jnp.array(True), status)),
+        jnp.array(True),
+    )
+
+
+def _is_huge(p: Program, weights: Array) -> Array:
+    """From 24 times a typical total weight in float32, and from 1,350 times in float64."""
+    return (p.n_rows > 1) & (jnp.abs(weights).sum() > p.eps**-0.2 * p.size)
+
+
 def _search(solver: Solver, p: Program, guess: Any) -> Found:
     """Solve, and then check a suspect solution by solving again with other gains.
 
@@ -62,32 +80,36 @@ def _search(solver: Solver, p: Program, guess: Any) -> Found:
     move; if others are as good, they slide along to those. If the weights are huge, their rounding
     could hide a conflict among the limits, so the limits must also be met with no gains at all.
     """
-    (method, wanted, _, doubtful), trials = solver, jnp.arange(NUDGES + 3)
     # Any numbers do that no combination of assets is likely to cancel.
     patterns = np.random.default_rng(0).uniform(-1, 1, (NUDGES // 2, len(p.gain)))
     nudges = jnp.asarray(np.pad(np.vstack([patterns, -patterns]), ((1, 1), (0, 0))), p.gain.dtype)
     strength = p.eps**0.5 * p.typical_variance / p.scale
 
     def unfinished(state: tuple[Found, Array]) -> Array:
-        return wanted & (state[1] < trials[-1])
+        return solver.wanted & (state[1] < DONE)
 
     def solve(state: tuple[Found, Array]) -> tuple[Found, Array]:
         found, trial = state
-        first, tame = trial == 0, trial > NUDGES
+        as_given, nudged = trial == 0, (trial > 0) & (trial < NO_GAINS)
         typical = jnp.maximum(jnp.abs(found.guess.weights).max(), p.size / len(p.gain))
-        gain = jnp.where(tame, 0, p.gain + strength * typical * nudges[trial])
-        guess, status = method.find(p._replace(gain=gain), found.guess, unfinished(state))
+        gain = jnp.where(trial == NO_GAINS, 0, p.gain + strength * typical * nudges[trial])
+        guess, status = solver.method.find(p._replace(gain=gain), found.guess, unfinished(state))
         moved = jnp.abs(guess.weights - found.guess.weights).max()
         stays = (status == Status.OK) & (moved <= p.eps**0.25 * typical)
         found = Found(
-            jax.tree.map(lambda new, old: jnp.where(first, new, old), guess, found.guess),
-            jnp.where(first | tame, status, found.status),
-            found.steady & (first | tame | stays),
+            jax.tree.map(lambda new, old: jnp.where(as_given, new, old), guess, found.guess),
+            jnp.where(nudged, found.status, status),
+            found.steady & (stays | ~nudged),
         )
-        huge = (len(p.rows) > 1) & (jnp.abs(found.guess.weights).sum() > HUGE * p.size)
-        due = jnp.where(trials <= NUDGES, doubtful & found.steady, huge)
-        due = (due & (found.status == Status.OK) & (trials > trial)).at[-1].set(True)
-        return found, trials[due.argmax()]
+        return found, _next_trial(p, trial, found, solver.doubtful)
 
-    start = Found(guess, jnp.int32(Status.NOT_CONVERGED), jnp.array(True)), trials[0]
-    return while_loop(unfinished, solve, start, (p, wanted, doubtful))[0]
+    start = Found(guess, jnp.int32(Status.NOT_CONVERGED), jnp.array(True)), jnp.int32(0)
+    return while_loop(unfinished, solve, start, (p, solver.wanted, solver.doubtful))[0]
+
+
+def _next_trial(p: Program, trial: Array, found: Found, doubtful: Array) -> Array:
+    """Nudge while uniqueness is in doubt. Then, if the weights are huge, try the limits alone."""
+    huge = _is_huge(p, found.guess.weights)
+    following = jnp.where(huge & (trial < NO_GAINS), NO_GAINS, DONE)
+    following = jnp.where(doubtful & found.steady & (trial < NUDGES), trial + 1, following)
+    return jnp.where(found.status == Status.OK, following, DONE).astype(trial.dtype)

@@ -1,6 +1,6 @@
 """A primal-dual interior-point method, which cannot cycle.
 
-It brings the active-set method close enough to finish, or finds a proof of infeasibility. With a
+It brings the dual method close enough to finish, or finds a proof of infeasibility. With a
 barrier of fixed strength, it finds the smoothed solution.
 """
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend.compat import while_loop
-from hmvp_jax.portfolio.qp.boxed import Boxed, inward
+from hmvp_jax.portfolio.qp.barrier.boxed import Boxed, inward
 from hmvp_jax.portfolio.qp.feasibility import proves_infeasible
 from hmvp_jax.portfolio.qp.program import Program
 
@@ -27,10 +27,10 @@ class Iterate(NamedTuple):
 
 
 def start(boxed: Boxed) -> Iterate:
-    p, walls = boxed.program, boxed.walls
+    p, barred = boxed.program, boxed.barred
     variables = jnp.clip(0, *boxed.box)
-    distances = jnp.where(walls, jnp.maximum(boxed.clearances(variables), p.size), 1)
-    prices = jnp.where(walls, p.size**2 / distances, 0)
+    distances = jnp.where(barred, jnp.maximum(boxed.clearances(variables), p.size), 1)
+    prices = jnp.where(barred, p.size**2 / distances, 0)
     multipliers = jnp.zeros_like(p.row_lower)
     return Iterate(
         variables, multipliers, distances, prices, jnp.zeros_like(p.size), jnp.array(False)
@@ -59,28 +59,33 @@ def least_gap(p: Program) -> Array:
 
 def _step(boxed: Boxed, now: Iterate) -> Iterate:
     """Newton's step toward the point where every distance times its price equals ``target``."""
-    p, walls = boxed.program, boxed.walls
-    gap = (now.distances * now.prices).sum() / jnp.maximum(walls.sum(), 1).astype(p.size.dtype)
+    p, barred = boxed.program, boxed.barred
+    gap = (now.distances * now.prices).sum() / jnp.maximum(barred.sum(), 1).astype(p.size.dtype)
     centring = jnp.clip((1 - now.last_length) ** 2, 0.03, 0.5)
     target = jnp.maximum(centring * gap, least_gap(p))
-    drift = jnp.where(walls, boxed.clearances(now.variables) - now.distances, 0)
+    drift = jnp.where(barred, boxed.clearances(now.variables) - now.distances, 0)
 
-    repulsion = inward(jnp.where(walls, (target - now.prices * drift) / now.distances, 0))
+    repulsion = inward(jnp.where(barred, (target - now.prices * drift) / now.distances, 0))
     pull = repulsion.sum(axis=0) - boxed.slopes(now.variables, now.multipliers)
     stiffness = (now.prices / now.distances).sum(axis=0)
-    gaps = boxed.row_gaps(now.variables) + boxed.stretch(now.multipliers)
-    moves, multipliers = boxed.respond(now.multipliers, stiffness, pull, gaps)
+    # The impact's slope over the trade, since with its curvature the trade would swing about zero.
+    impact = 2 * p.impact_curvature(boxed.weights(now.variables))
+    gaps = boxed.row_gaps(now.variables) + boxed.relaxation(now.multipliers)
+    moves, multipliers = boxed.respond(now.multipliers, stiffness, impact, pull, gaps)
 
-    distances = jnp.where(walls, inward(moves) + drift, 0)
-    prices = jnp.where(walls, (target - now.prices * distances) / now.distances - now.prices, 0)
-    shrinking = jnp.where(walls, jnp.maximum(-distances / now.distances, -prices / now.prices), 0)
+    distances = jnp.where(barred, inward(moves) + drift, 0)
+    prices = jnp.where(barred, (target - now.prices * distances) / now.distances - now.prices, 0)
+    shrinking = jnp.where(barred, jnp.maximum(-distances / now.distances, -prices / now.prices), 0)
     length = 1 / jnp.maximum(shrinking.max() / 0.99, 1)
     steps = moves, multipliers, distances, prices
     moved = [x + length * dx for x, dx in zip(now[:4], steps, strict=True)]
-    infeasible = now.infeasible
-    if len(p.rows) > 1:  # One row alone was checked at the start.
-        directions = jnp.stack([multipliers, moved[1]])
-        infeasible = jax.vmap(proves_infeasible, (None, 0))(p, directions).any()
+    # The multipliers of an infeasible problem grow along a proof. One row alone gives the sharpest.
+    directions = jnp.stack([multipliers, moved[1], _largest_alone(moved[1])])
+    infeasible = jax.vmap(proves_infeasible, (None, 0))(p, directions).any()
     sound = (length > 0) & jnp.isfinite(multipliers).all()
     following = Iterate._make([*moved, length, infeasible])
     return jax.tree.map(lambda new, old: jnp.where(sound, new, old), following, now)
+
+
+def _largest_alone(multipliers: Array) -> Array:
+    return jnp.where(jnp.abs(multipliers) == jnp.abs(multipliers).max(), multipliers, 0)

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend.arrays import dot
-from hmvp_jax.portfolio.qp import interior_point
-from hmvp_jax.portfolio.qp.boxed import Boxed, inward
-from hmvp_jax.portfolio.qp.interior_point import Iterate, least_gap
-from hmvp_jax.portfolio.qp.newton import implicit_root
+from hmvp_jax.portfolio.qp.barrier import interior_point
+from hmvp_jax.portfolio.qp.barrier.boxed import Boxed, inward
+from hmvp_jax.portfolio.qp.barrier.interior_point import Iterate, least_gap
+from hmvp_jax.portfolio.qp.implicit import implicit_root
+from hmvp_jax.portfolio.qp.optimality import noise_at, row_noise
 from hmvp_jax.portfolio.qp.program import Optimum, Program
 from hmvp_jax.portfolio.solution import Status, first_of
 
@@ -38,7 +39,7 @@ def first_guess(program: Program) -> Centre:
 
 
 def find(program: Program, _: Centre, wanted: Array) -> tuple[Centre, Array]:
-    """Always from the start, since a point close to the walls is a poor one to begin at."""
+    """Always from the start, since a point close to its bounds is a poor one to begin at."""
     boxed, steps = Boxed.of(program), jnp.where(wanted, MAX_STEPS, 0)
 
     def done(iterate: Iterate) -> Array:
@@ -53,13 +54,13 @@ def near(constant: Program, centre: Centre, _: Array) -> Callable[[Program], Opt
     """The optimum as a function of the program: where the Lagrangian's gradient is zero."""
     boxed = Boxed.of(constant)
     found = centre.point._replace(prices=jnp.where(centre.point.prices > 0, centre.point.prices, 1))
-    stiffness = jnp.where(boxed.walls, found.prices**2 / least_gap(constant), 0)
+    stiffness = jnp.where(boxed.barred, found.prices**2 / least_gap(constant), 0)
 
-    total = stiffness.sum(axis=0)
+    total, impact = stiffness.sum(axis=0), constant.impact_curvature(centre.weights)
 
     def step(rhs: Point) -> Point:
         pull = rhs.variables - inward(stiffness * rhs.prices).sum(axis=0)
-        moves, multipliers = boxed.respond(found.multipliers, total, pull, rhs.multipliers)
+        moves, multipliers = boxed.respond(found.multipliers, total, impact, pull, rhs.multipliers)
         return Point(moves, multipliers, -stiffness * (rhs.prices + inward(moves)))
 
     def optimum(p: Program) -> Optimum:
@@ -77,13 +78,14 @@ def near(constant: Program, centre: Centre, _: Array) -> Callable[[Program], Opt
 def _lagrangian(p: Program, point: Point) -> Array:
     """Up to a constant. A price stands for barrier / distance, as a tiny distance has no digits."""
     boxed = Boxed.of(p)
-    variables, prices = _within(boxed, point.variables), jnp.where(boxed.walls, point.prices, 1)
+    variables, prices = _within(boxed, point.variables), jnp.where(boxed.barred, point.prices, 1)
     weights, parts = boxed.weights(variables), boxed.split(variables)[0]
     smooth = p.variance(weights) / p.scale / 2 + dot(p.ridge * weights / 2 - p.gain, weights)
-    tolls = (p.tolls[:, None] * boxed.signs * parts).sum()
-    walls = (least_gap(p) * jnp.log(prices) - prices * boxed.clearances(variables)).sum()
-    springs = (boxed.stretch(point.multipliers) ** 2).sum() / boxed.elasticity / 2
-    return smooth + tolls + walls - springs - dot(point.multipliers, boxed.row_gaps(variables))
+    l1_terms = (p.l1_weights[:, None] * boxed.signs * parts).sum()
+    smooth += jnp.sum(p.impact_cost(weights))
+    logs = (least_gap(p) * jnp.log(prices) - prices * boxed.clearances(variables)).sum()
+    springs = (boxed.relaxation(point.multipliers) ** 2).sum() / boxed.elasticity / 2
+    return smooth + l1_terms + logs - springs - dot(point.multipliers, boxed.row_gaps(variables))
 
 
 def _within(boxed: Boxed, variables: Array) -> Array:
@@ -97,8 +99,8 @@ def _centre(boxed: Boxed, iterate: Iterate) -> Centre:
 
 def _is_centred(boxed: Boxed, now: Iterate) -> Array:
     p, weights = boxed.program, boxed.weights(now.variables)
-    margin = p.row_noise(boxed.split(now.variables)[0])
-    noise = jnp.tile(p.gradient_noise(weights, now.multipliers), boxed.signs.shape[1])
+    margin = row_noise(p, jnp.abs(boxed.split(now.variables)[0]).sum(axis=0))
+    noise = jnp.tile(noise_at(p, weights, now.multipliers).gradient, boxed.signs.shape[1])
     noise = jnp.append(noise, jnp.full_like(now.multipliers, noise.max()))
     force = boxed.slopes(now.variables, now.multipliers) - inward(now.prices).sum(axis=0)
     balanced = jnp.abs(force) <= noise + p.tolerance * now.prices.sum(axis=0)
@@ -106,9 +108,9 @@ def _is_centred(boxed: Boxed, now: Iterate) -> Array:
     off = jnp.abs(boxed.clearances(now.variables) - wanted) + jnp.abs(now.distances - wanted)
     clear = off <= margin + p.tolerance * wanted
     # A row may yield by no more than the barrier alone can push it.
-    stretch = boxed.stretch(now.multipliers)
-    closed = jnp.abs(boxed.row_gaps(now.variables) + stretch) <= margin
-    closed &= (jnp.abs(stretch) <= margin) | (
-        stretch * now.multipliers <= boxed.walls.size * least_gap(p)
+    relaxation = boxed.relaxation(now.multipliers)
+    closed = jnp.abs(boxed.row_gaps(now.variables) + relaxation) <= margin
+    closed &= (jnp.abs(relaxation) <= margin) | (
+        relaxation * now.multipliers <= boxed.barred.size * least_gap(p)
     )
-    return balanced.all(where=boxed.movable) & clear.all(where=boxed.walls) & closed.all()
+    return balanced.all(where=boxed.movable) & clear.all(where=boxed.barred) & closed.all()

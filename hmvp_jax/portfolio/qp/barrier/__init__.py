@@ -1,0 +1,1 @@
+"""The interior-point method: the fallback of the exact solver, and the way to smooth."""

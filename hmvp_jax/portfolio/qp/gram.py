@@ -1,0 +1,119 @@
+"""The products Xᵀ H⁻¹ X of some columns, under a covariance's residual on the free assets.
+
+They are most of the work of a step. If H is diagonal, each asset adds a term of its own, and few
+assets come or go from one step to the next. So a CPU updates the last step's products for those.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hmvp_jax.backend.arrays import dot, fold, inner, read_row, scale_rows, take, write_row
+from hmvp_jax.backend.compat import while_loop
+from hmvp_jax.backend.platforms import by_platform
+from hmvp_jax.covariance.diagonal import Diagonal
+from hmvp_jax.covariance.interface import Covariance
+
+CHUNK = 128  # Assets at a time, whose rows then stay in cache.
+LEAST_ENTRIES = 10_000  # Of the columns. With fewer, listing the assets costs more than it saves.
+
+
+class Tally(NamedTuple):
+    """``products`` is the sum over assets of each one's precision times its row's outer product."""
+
+    precisions: Array
+    products: Array
+    peaks: Array  # The largest that the diagonal has been, which bounds its rounding error.
+
+
+class Gram(NamedTuple):
+    products: Array
+    solve_combination: Callable[[Array], Array]  # From z to H⁻¹ X z.
+    tally: Tally | None
+
+
+def empty_tally(residual: Covariance, columns: Array) -> Tally | None:
+    """None where a tally cannot be kept, or would not pay."""
+    if not isinstance(residual, Diagonal) or columns.size < LEAST_ENTRIES:
+        return None
+    zeros = jnp.zeros(columns.shape[1], columns.dtype)
+    return Tally(jnp.zeros_like(residual.variances), jnp.outer(zeros, zeros), zeros)
+
+
+def gram_of(
+    residual: Covariance,
+    free: Array,
+    shift: Array,
+    columns: Array,
+    more: Array,
+    tally: Tally | None,
+) -> Gram:
+    """For X = [columns, more]. The ``tally`` is of the ``columns``, which stay the same."""
+    ldl = residual.ldl(free, shift)
+    if tally is None:
+        reduced = ldl.reduce(jnp.hstack([columns, more]))
+        divided = ldl.divide(reduced)
+        return Gram(inner(reduced, divided), lambda mix: ldl.substitute(dot(divided, mix)), None)
+
+    precisions = ldl.solve(jnp.ones_like(shift))
+    tally = by_platform(tally, precisions, columns, cpu=_updated, accelerator=_afresh)
+    solved = scale_rows(precisions, more)
+    # A product with each column is quicker on a CPU than one with so narrow a matrix.
+    cross = jnp.stack([inner(columns, column) for column in solved.T])
+
+    def solve_combination(mix: Array) -> Array:
+        of_columns, of_more = jnp.split(mix, [columns.shape[1]])
+        return precisions * dot(columns, of_columns) + dot(solved, of_more)
+
+    products = jnp.block([[tally.products, cross.T], [cross, inner(more, solved)]])
+    return Gram(products, solve_combination, tally)
+
+
+def _afresh(_: Tally, precisions: Array, columns: Array) -> Tally:
+    products = inner(columns, scale_rows(precisions, columns))
+    return Tally(precisions, products, jnp.diagonal(products))
+
+
+def _updated(last: Tally, precisions: Array, columns: Array) -> Tally:
+    changed, free = precisions != last.precisions, precisions != 0
+    n_changed, n_free, total, largest_gone = fold(
+        sums=[changed.astype(jnp.int32), free.astype(jnp.int32), precisions],
+        maxima=[jnp.where(changed, last.precisions, 0)],
+    )
+    # Start again if that is less work, or if taking terms away would cancel the rest's digits.
+    again = (n_free <= n_changed) | (largest_gone > total)
+    last = jax.tree.map(lambda x: jnp.where(again, 0, x), last)
+    changes = precisions - last.precisions
+    assets, count = _listed(jnp.where(again, free, changed))
+
+    def add_chunk(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, products = state
+        chunk = jax.lax.dynamic_slice_in_dim(assets, done, CHUNK)
+        rows = columns.at[chunk].get(mode="clip")
+        return done + CHUNK, products + inner(rows, scale_rows(take(changes, chunk), rows))
+
+    start, inputs = (jnp.int32(0), last.products), (changes, columns)
+    _, products = while_loop(lambda state: state[0] < count, add_chunk, start, inputs)
+    return Tally(precisions, products, jnp.maximum(last.peaks, jnp.diagonal(products)))
+
+
+@jax.custom_batching.sequential_vmap
+def _listed(chosen: Array) -> tuple[Array, Array]:
+    """The positions that are true, filled up with one that is past the end; and their number.
+
+    XLA compiles so small a loop to one kernel, which is ten times as quick as a cumulative sum.
+    """
+    n = len(chosen)
+
+    def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        position, count, listed = state
+        taken = read_row(chosen, position)
+        listed = write_row(listed, count, jnp.where(taken, position, n))
+        return position + 1, count + taken.astype(count.dtype), listed
+
+    start = jnp.int32(0), jnp.int32(0), jnp.full(n + CHUNK, n, jnp.int32)
+    _, count, listed = while_loop(lambda state: state[0] < n, visit, start, chosen)
+    return listed, count
