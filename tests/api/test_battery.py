@@ -34,6 +34,8 @@ LIMITS = {
     "benchmark": HELD**2 / (HELD**2).sum(),
     "proportional_cost": 1e-5 * HELD,
     "quadratic_cost": 1e-4 * HELD,
+    "impact_cost": 1e-4 * HELD,
+    "short_cost": 1e-5 * HELD,
     "rows": ROWS,
     "row_lower": pd.Series([0.35, 0.1], ROWS.index),
     "row_upper": pd.Series([0.9, 0.25], ROWS.index),
@@ -114,6 +116,13 @@ CASES = {
         dict(zip(ACCOUNTS, [COV, SHOCK, COV + SHOCK], strict=True))
         | {"budget": pd.Series([1.0, 0.9, 0.8], ACCOUNTS)}
         | {"upper": pd.DataFrame(RNG.uniform(0.17, 0.3, (3, 6)), ACCOUNTS, ASSETS)},
+    ),
+    "exposure_limits": Case(
+        lambda loadings, upper: hmvp.min_variance(
+            hmvp.FactorCovariance(loadings, HELD), linear=hmvp.exposure_limits(upper=upper)
+        ).to_pandas(),
+        {"loadings": COLUMNS, "upper": pd.Series([-0.1, -0.2], FACTORS)},
+        {("upper", 0)},
     ),
     "group_limits": Case(
         lambda groups, upper: hmvp.min_variance(

@@ -137,3 +137,32 @@ def test_the_manuals_monthly_job():
         "Active",
     ):
         assert text in report
+
+
+@pytest.mark.slow
+def test_bands_on_exposures_with_impact_and_fees():
+    rng, assets, factors = np.random.default_rng(0), list("ABCDEF"), ["market", "value"]
+    exposures = pd.DataFrame(rng.normal(0.5, 1, (6, 2)), assets, factors)
+    matrix, specific = (
+        pd.DataFrame(np.diag([4e-4, 1e-4]), factors, factors),
+        pd.Series(2e-4, assets),
+    )
+    index = pd.Series(rng.dirichlet(np.ones(6)), assets, name="weight")
+    for name, part in {"b": exposures, "f": matrix, "index": index}.items():
+        part.to_csv(f"{name}.csv")
+    specific.rename("variance").to_csv("d.csv")
+    Path("bands.csv").write_text("factor,lower,upper\nvalue,0.9,\n")
+    line = "--exposures b.csv --factor-covariance f.csv --specific-variances d.csv --previous index.csv"
+    line += " --impact-cost 1e-4 --short-cost 1e-5 --exposure-limits bands.csv"
+    model = hmvp.FactorCovariance(exposures, specific, factor_covariance=matrix)
+    costs = {"previous": index, "impact_cost": 1e-4, "short_cost": 1e-5}
+    for flag, benchmark in (("", None), ("--benchmark index.csv --report page.html", index)):
+        found = weights(f"{line} {flag}")
+        active = found if benchmark is None else found - benchmark
+        assert active @ exposures["value"] == pytest.approx(0.9)
+        floor = hmvp.LinearConstraints(exposures["value"], found @ exposures["value"])
+        assert np.allclose(
+            found, hmvp.min_variance(model, linear=floor, benchmark=benchmark, **costs).weights
+        )
+    assert "Floor on active exposure to value" in Path("page.html").read_text()
+    assert "need --previous" in run("allocate prices.csv --impact-cost 0.1", 1).stderr

@@ -11,6 +11,7 @@ from oracles import (
     or_library,
     random_covariance,
     random_mandate,
+    random_matrix,
 )
 
 import hmvp_jax as hmvp
@@ -26,7 +27,7 @@ def solve(covariance, mandate):
 @pytest.mark.parametrize(("kind", "count"), [("dense", 400), ("factor", 300)])
 @pytest.mark.core
 def test_random_problems_agree_with_clarabel(kind, count):
-    outcomes, just_short = [], 0
+    outcomes = []
     for seed in range(count):
         covariance, matrix = random_covariance(2, factors=3, seed=seed)
         mandate = random_mandate(15, seed)
@@ -43,10 +44,8 @@ def test_random_problems_agree_with_clarabel(kind, count):
         assert abs(weights.sum() - 1) < 1e-11
         room = np.minimum(weights - mandate["lower"], mandate["upper"] - weights)
         assert (room >= 0).all(), seed
-        just_short += ((room > 0) & (room < 1e-11)).any()
+        assert not ((room > 0) & (room < 1e-11)).any(), seed
     assert 0.6 < np.mean(outcomes) < 0.9
-    # Where the limits leave one point, rounding decides if the last weight lands on its bound.
-    assert just_short <= 0.01 * count
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -194,9 +193,23 @@ def test_statuses_tell_the_failures_apart():
 
 @pytest.mark.slow
 def test_running_out_of_steps_is_reported(monkeypatch):
+    monkeypatch.setattr("hmvp_jax.portfolio.qp.exact.DUAL_STEPS", -1)
     monkeypatch.setattr("hmvp_jax.portfolio.qp.exact.MAX_ROUNDS", 0)
     with pytest.raises(hmvp.NotConvergedError):
         hmvp.min_variance(np.eye(17), lower=0.0)
+
+
+@pytest.mark.slow
+def test_the_fallback_alone_agrees_with_clarabel(monkeypatch):
+    """At a size of its own, since a program that was traced before would be reused."""
+    monkeypatch.setattr("hmvp_jax.portfolio.qp.exact.DUAL_STEPS", -100)
+    for seed in range(60):
+        matrix, mandate = 100 * random_matrix(19, seed), random_mandate(19, seed)
+        portfolio, (expected, _) = solve(matrix, mandate), clarabel_for(matrix, mandate)
+        if expected is None:
+            assert portfolio.status == hmvp.Status.INFEASIBLE, seed
+        else:
+            assert np.abs(portfolio.weights - expected).max() < 1e-6, seed
 
 
 @pytest.mark.slow

@@ -18,8 +18,8 @@ from scipy.optimize import brentq
 
 import hmvp_jax as hmvp
 from hmvp_jax.api.problem.assembly import as_problem
-from hmvp_jax.portfolio.qp import active_set
-from hmvp_jax.portfolio.qp.program import standard_form
+from hmvp_jax.portfolio.qp.optimality import check_optimal
+from hmvp_jax.portfolio.qp.standard_form import standard_form
 
 STEP = 1e-5
 PRICED = "budget", "lower", "upper", "max_gross", "max_turnover", "max_cash", "max_volatility"
@@ -107,8 +107,12 @@ def test_a_row_with_room_left_cannot_have_a_price():
 
     # The optimum under a cap of 0.3 balances every force under a cap of 0.4 too.
     weights, multipliers = jnp.array([0.3, 0.7]), jnp.array([-0.7, 0.4])
-    point = active_set.Guess(weights, multipliers, weights > 0, jnp.zeros((0, 2)), jnp.ones(2))
-    verdict = jax.jit(lambda program: active_set._correct(program, point)[1])
+
+    @jax.jit
+    def verdict(p):
+        gradient, values = p.gradient(weights, multipliers), p.row_values(weights)
+        return check_optimal(p, weights, multipliers, gradient, values)[0]
+
     assert verdict(program(0.3))
     assert not verdict(program(0.4))
 

@@ -22,6 +22,8 @@ def objective(matrix, weights, mandate, xp=np):
     variance, trades = active @ matrix @ active, weights - mandate.get("previous", 0)
     costs = (mandate.get("proportional_cost", 0) * xp.abs(trades)).sum()
     costs += (mandate.get("quadratic_cost", 0) * trades**2).sum()
+    costs += (mandate.get("impact_cost", 0) * xp.abs(trades) ** 1.5).sum()
+    costs += (mandate.get("short_cost", 0) * xp.maximum(-weights, 0)).sum()
     if "risk_free" in mandate:
         uninvested = mandate.get("budget", 1) - (weights - active).sum()
         excess = mandate["expected_returns"] @ active - mandate["risk_free"] * uninvested
@@ -33,18 +35,21 @@ def objective(matrix, weights, mandate, xp=np):
 
 
 def clarabel_answer(matrix, mandate):
-    """None if there is no solution. The variables are w, |w|, |w - previous| and the number 1.
+    """None if there is no solution.
 
+    The variables are w, |w|, |w - previous|, its power 1.5 if that is charged, and the number 1.
     For the Sharpe ratio that number is free, and scales the others so that the excess return is 1.
     """
     n, get = len(matrix), mandate.get
-    w, gross, trades, one = np.split(np.eye(3 * n + 1), [n, 2 * n, 3 * n])
+    impact = np.zeros(n) + get("impact_cost", 0)
+    width = (4 if impact.any() else 3) * n + 1
+    w, gross, trades, powers, one = np.split(np.eye(width), [n, 2 * n, 3 * n, width - 1])
     previous, benchmark = (np.zeros(n) + get(name, 0) for name in ("previous", "benchmark"))
     moved, active = w - np.outer(previous, one), w - np.outer(benchmark, one)
     zero, positive = [], []
     charged = np.any(get("proportional_cost", 0)) or get("max_turnover", np.inf) < np.inf
     for sizes, of, used in (
-        (gross, w, get("max_gross", np.inf) < np.inf),
+        (gross, w, np.any(get("short_cost", 0)) or get("max_gross", np.inf) < np.inf),
         (trades, moved, charged),
     ):
         (positive if used else zero).extend([sizes - of, sizes + of] if used else [sizes])
@@ -69,8 +74,9 @@ def clarabel_answer(matrix, mandate):
         limit(means @ w, mandate["target_return"], mandate["target_return"])
 
     costs, aversion = (np.zeros(n) + get("proportional_cost", 0)) @ trades, get("risk_aversion", 2)
+    costs += (np.zeros(n) + get("short_cost", 0)) @ (gross - w) / 2 + impact[: len(powers)] @ powers
     gain = means @ w if "risk_aversion" in mandate or "max_volatility" in mandate else 0
-    cone, fixed = np.zeros((0, 3 * n + 1)), one[0]
+    cone, fixed = np.zeros((0, width)), one[0]
     if "max_volatility" in mandate:
         root = np.linalg.cholesky(matrix).T @ active
         cone, aversion = np.vstack([one, root / mandate["max_volatility"]]), 0
@@ -84,9 +90,11 @@ def clarabel_answer(matrix, mandate):
     blocks = np.vstack([fixed, *zero]), np.vstack(positive), cone
     kinds = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
     cones = [kind(len(block)) for kind, block in zip(kinds, blocks, strict=True) if len(block)]
+    triples = [np.vstack([power, one, trade]) for power, trade in zip(powers, moved, strict=False)]
+    cones += [clarabel.PowerConeT(2 / 3) for _ in triples]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_iter = False, 400
-    rows = -np.vstack(blocks)
+    rows = -np.vstack([*blocks, *triples])
     parts = sp.csc_matrix(np.triu(quadratic / unit)), (costs - gain) / unit, sp.csc_matrix(rows)
     rhs = -np.eye(len(rows))[0]
     for tolerance in (1e-13, 1e-12, 1e-11, 1e-10):  # With no room inside the limits, it can stall.
@@ -131,9 +139,14 @@ def round_mandate(matrix, kinds, seed):
         "risk_aversion": rng.choice([0.1, 1, 10]) / volatility,
         "max_volatility": rng.choice([0.3, 0.5, 0.7, 2]) * volatility,
         "risk_free": rng.choice([0, 0.05, 0.15]) * volatility,
+        "impact_cost": rng.choice([0.003, 0.03, 0.3]) * volatility * rng.choice([0, 1, 1, 2], n),
+        "short_cost": rng.choice([0.003, 0.03]) * volatility * rng.choice([0, 1, 2], n),
+        "quadratic_cost": np.full(n, rng.choice([0.01, 0.1]) * volatility),
     }
     used = ["lower", "upper", "linear", *kinds]
-    used += ["previous"] * bool({"max_turnover", "proportional_cost"} & set(kinds))
+    used += ["previous"] * bool(
+        {"max_turnover", "proportional_cost", "impact_cost", "quadratic_cost"} & set(kinds)
+    )
     used += ["expected_returns"] * bool(set(GOALS) & set(kinds))
     return {name: drawn[name] for name in used}
 

@@ -30,7 +30,8 @@ MOST_TRIALS = 24
 # A Levenberg-Marquardt term keeps the multipliers' step short where few assets are free to meet the
 # rows. It is a strength times the largest gap, up to a tenth of the portfolio, so it vanishes at
 # the optimum. A full step weakens it, and a short one strengthens it.
-FIRST_STRENGTH, MOST_STRENGTH, WEAKENING, LARGEST_GAP = 8.0, 1000.0, 4.0, 0.1
+LEAST_STRENGTH, FIRST_STRENGTH, MOST_STRENGTH = 0.03, 8.0, 1000.0
+WEAKENING, LARGEST_GAP = 4.0, 0.1
 
 
 class _Prices(NamedTuple):
@@ -93,7 +94,7 @@ def maximise(p: Program, guess: Guess, most_steps: Array, unsearched: Array) -> 
             slopes=slopes,
             response=response,
             is_response=jnp.array(True),
-            strength=jnp.minimum(now.strength * change, MOST_STRENGTH),
+            strength=jnp.clip(now.strength * change, LEAST_STRENGTH, MOST_STRENGTH),
             tally=direction.tally,
             was_free=direction.free,
             independent=direction.independent,
@@ -158,7 +159,7 @@ def _newton_direction(p: Program, diagonal: Array, of_centre: Array, now: _Itera
     system = kkt.reduce(
         p, free, p.impact_curvature(weights), signs, -gradient, -of_factors, now.tally
     )
-    change, independent = _multiplier_step(p, system, now, side, gaps)
+    change, independent = _multiplier_step(p, system, now, side, gaps, margin)
     estimate = _kept_on_kinks(
         p, weights, weights + system.weights_for(change), here.multipliers, margin
     )
@@ -174,6 +175,8 @@ def _newton_direction(p: Program, diagonal: Array, of_centre: Array, now: _Itera
         jnp.stack([there.exposures, target.exposures]) - here.exposures[None], on_factors
     )
     slope, curvature = (a + b for a, b in zip(from_assets, from_factors, strict=True))
+    # Only an indefinite R gives a falling slope. Mirrored, it still limits the step.
+    slope, curvature = jnp.abs(slope), jnp.where(slope < 0, -curvature, curvature)
     return _Direction(target, side, gaps, slope, curvature, free, independent, system.tally)
 
 
@@ -184,10 +187,14 @@ def _binding_side(p: Program, multipliers: Array, values: Array, margin: Array) 
 
 
 def _multiplier_step(
-    p: Program, system: kkt.Reduced, now: _Iterate, side: Array, gaps: Array
+    p: Program, system: kkt.Reduced, now: _Iterate, side: Array, gaps: Array, margin: Array
 ) -> tuple[Array, Array]:
     """The change in the multipliers, and whether the rows were far from dependent."""
-    shortfall = jnp.minimum(jnp.abs(gaps).max() / p.size, LARGEST_GAP)
+    # A gap within the tolerance is closed if that is easy, but is not worth a long step.
+    largest = jnp.abs(gaps).max()
+    shortfall = jnp.where(largest <= margin, p.tolerance**0.5, largest / p.size).clip(
+        max=LARGEST_GAP
+    )
     proximal = now.strength * shortfall / p.typical_curvature
     proximal += p.eps**0.75 * (jnp.abs(jnp.diagonal(system.schur)) + 1) + 8 * system.rounding
 
@@ -260,7 +267,6 @@ def _line_search(
         saved = _saving(p, diagonal, pull, prices.multipliers, now.response, response)
         rise = promised - length**2 * direction.curvature / 2 - saved
         enough = (promised > 0) & (rise >= LEAST_SHARE * promised)
-        # Without a rising slope there is nothing to search for. That takes an indefinite R.
         full_will_do = full | ~now.is_response | enough | ~(promised > 0)
         accepted = jnp.where(length == 1, full_will_do, enough & (rise <= MOST_SHARE * promised))
         too_short = jnp.where(enough, length, last.too_short)
