@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import clarabel
+import daqp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,8 @@ import qpax
 import scipy.sparse as sp
 from peers import parts
 from timing import Entrant
+
+DAQP_EQUALITY = 5
 
 
 class Form(NamedTuple):
@@ -56,11 +59,15 @@ def _each(solve, solvers, n):
     return Entrant(lambda: np.array([solve(solver)[:n] for solver in solvers]), len(solvers))
 
 
-def with_piqp(forms):
+def with_piqp(forms, gains=None):
+    """With ``gains`` it minimises ½ xᵀ p x - gainsᵀ w, scaled to suit its absolute tolerances."""
     solvers = [piqp.SparseSolver() for _ in forms]
     for solver, f in zip(solvers, forms, strict=True):
         rows = {"G": f.g, "h_u": f.h} if len(f.h) else {}
-        solver.setup(f.p, np.zeros(len(f.lower)), f.a, f.b, x_l=f.lower, x_u=f.upper, **rows)
+        linear, unit = np.zeros(len(f.lower)), 1.0
+        if gains is not None:
+            linear[: f.n], unit = -gains, f.p.diagonal()[: f.n].mean()
+        solver.setup(f.p / unit, linear / unit, f.a, f.b, x_l=f.lower, x_u=f.upper, **rows)
 
     def solve(solver):
         solver.solve()
@@ -116,6 +123,19 @@ def with_moreau(forms):
         solver.setup(p.data, a.data)
         solvers.append((solver, np.zeros((1, p.shape[0])), b[None]))
     return _each(lambda job: job[0].solve(*job[1:]).x[0], solvers, forms[0].n)
+
+
+def with_daqp(matrices):
+    """Long-only. Its set-up is timed, since that is where it factorises the matrix."""
+    n = matrices.shape[1]
+    zeros, budget = np.zeros(n), np.ones((1, n))
+    limits = np.r_[np.full(n, 1e30), 1], np.r_[zeros, 1]
+    senses = np.r_[np.zeros(n), DAQP_EQUALITY].astype(np.intc)
+    scaled = matrices / np.trace(matrices, axis1=1, axis2=2)[:, None, None] * n
+    return Entrant(
+        lambda: np.array([daqp.solve(m, zeros, budget, *limits, senses)[0] for m in scaled]),
+        len(matrices),
+    )
 
 
 def fastest(forms):

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from functools import cache, partial
 from pathlib import Path
 
@@ -118,6 +119,72 @@ def mandates() -> str:
     }
     check_agreement(entrants, 3e-2)
     return race_table(f"{size} {sp500()[0]} models of 471 stocks", entrants, "µs each", 1e6, 7)
+
+
+def expected_returns() -> str:
+    """One call at a time, each with the means of its own window."""
+    returns, rows = sp500()[1], []
+    windows = [
+        returns[end - 252 : end].to_numpy() for end in np.linspace(252, len(returns), 6, dtype=int)
+    ]
+    cases = [(hmvp.estimate_covariance(window), np.nanmean(window, axis=0)) for window in windows]
+    for aversion in (1.0, 3.0, 10.0, 30.0, 100.0):
+        ratios, ours = [], []
+        for model, means in cases:
+            solve = partial(hmvp.mean_variance, model, means, risk_aversion=aversion, **LONG_ONLY)
+            peer = qp_peers.with_piqp([qp_peers.factor_form(model, **LONG_ONLY)], means / aversion)
+            entrants = {OURS: Entrant(lambda solve=solve: solve().weights), "PIQP": peer}
+            check_agreement(entrants, 1e-2)
+            times = race(entrants, rounds=9)
+            ratios.append(times["PIQP"] / times[OURS])
+            ours.append(1e3 * times[OURS])
+        rows.append(
+            [
+                f"{aversion:g}",
+                f"{np.median(ours):.2f}",
+                f"{np.median(ratios):.2f}",
+                f"{min(ratios):.2f}",
+            ]
+        )
+    return table(["Risk aversion", "Ours, ms", "PIQP, times ours", "In the worst window"], rows)
+
+
+def small_dense() -> str:
+    returns, rng = np.nan_to_num(sp500()[1][-252:].to_numpy()), np.random.default_rng(0)
+    samples = [rng.choice(returns.shape[1], 20, replace=False) for _ in range(4096)]
+    matrices = np.cov(returns.T)[np.array(samples)[:, :, None], np.array(samples)[:, None]]
+    ours, on_device = partial(batch_weights, lower=0.0), jnp.asarray(matrices)
+    entrants = {
+        OURS: compiled(ours, on_device, count=len(matrices)),
+        CALLED: Entrant(partial(ours, on_device), len(matrices)),
+        "DAQP": qp_peers.with_daqp(matrices),
+    }
+    check_agreement(entrants, 1e-4)
+    return race_table(
+        f"4,096 sample covariances of 20 {sp500()[0]} stocks", entrants, "µs each", 1e6, 7
+    )
+
+
+def first_calls() -> str:
+    window = sp500()[1][-252:].to_numpy()
+    model, means, rows = hmvp.estimate_covariance(window), np.nanmean(window, axis=0), []
+    calls = {
+        "min_variance": lambda model: hmvp.min_variance(model, **LONG_ONLY),
+        "mean_variance": lambda model: hmvp.mean_variance(
+            model, means, risk_aversion=10.0, **LONG_ONLY
+        ),
+        "max_sharpe": lambda model: hmvp.max_sharpe(model, means, **LONG_ONLY),
+        "efficient_frontier": lambda model: hmvp.efficient_frontier(model, means, **LONG_ONLY),
+    }
+    for name, call in calls.items():
+        seconds = []
+        for function in (call, jax.jit(call)):
+            jax.clear_caches()
+            began = time.perf_counter()
+            assert function(model).ok.all()
+            seconds.append(f"{time.perf_counter() - began:.1f}")
+        rows.append([f"`{name}`", *seconds])
+    return table(["Long-only, 471 stocks", "First call, s", "Under `jit`, s"], rows)
 
 
 def accounts() -> str:

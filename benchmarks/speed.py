@@ -10,8 +10,21 @@ from functools import partial
 
 import jax
 from common import machine, publish
+from float32 import float32
 from fractals import batches, factors, single
-from real_models import accounts, constraints, estimation, mandates, models, reading, startup
+from funds import book
+from real_models import (
+    accounts,
+    constraints,
+    estimation,
+    expected_returns,
+    first_calls,
+    mandates,
+    models,
+    reading,
+    small_dense,
+    startup,
+)
 from scale import large, long_form, trees
 
 import hmvp_jax as hmvp
@@ -21,6 +34,11 @@ SECTIONS = [
     constraints,
     mandates,
     accounts,
+    expected_returns,
+    book,
+    small_dense,
+    float32,
+    first_calls,
     startup,
     reading,
     estimation,
@@ -31,7 +49,19 @@ SECTIONS = [
     long_form,
     large,
 ]
-PEERS = "qdldl", "piqp", "osqp", "clarabel", "qpax", "moreau", "sparsax", "scipy", "skfolio"
+PEERS = (
+    "qdldl",
+    "piqp",
+    "osqp",
+    "daqp",
+    "ledge-portfolio",
+    "clarabel",
+    "qpax",
+    "moreau",
+    "sparsax",
+    "scipy",
+    "skfolio",
+)
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

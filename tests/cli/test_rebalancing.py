@@ -152,8 +152,8 @@ def test_bands_on_exposures_with_impact_and_fees():
         part.to_csv(f"{name}.csv")
     specific.rename("variance").to_csv("d.csv")
     Path("bands.csv").write_text("factor,lower,upper\nvalue,0.9,\n")
-    line = "--exposures b.csv --factor-covariance f.csv --specific-variances d.csv --previous index.csv"
-    line += " --impact-cost 1e-4 --short-cost 1e-5 --exposure-limits bands.csv"
+    line = "--exposures b.csv --factor-covariance f.csv --specific-variances d.csv"
+    line += " --previous index.csv --impact-cost 1e-4 --short-cost 1e-5 --exposure-limits bands.csv"
     model = hmvp.FactorCovariance(exposures, specific, factor_covariance=matrix)
     costs = {"previous": index, "impact_cost": 1e-4, "short_cost": 1e-5}
     for flag, benchmark in (("", None), ("--benchmark index.csv --report page.html", index)):
