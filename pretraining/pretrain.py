@@ -23,7 +23,13 @@ from markets import draw_episode, read_markets
 import hmvp_jax as hmvp
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.partial_hierarchy import place
-from hmvp_jax.estimation.network.features import Statistics, component_capacity, describe
+from hmvp_jax.estimation.network.features import (
+    EdgeStatistics,
+    Statistics,
+    component_capacity,
+    describe,
+    describe_edges,
+)
 from hmvp_jax.estimation.network.model import model_parts, untrained
 from hmvp_jax.estimation.placement.by_residuals import place_residuals
 from hmvp_jax.graphs.hierarchy import smallest_hierarchy
@@ -41,6 +47,7 @@ class Example(NamedTuple):
     """An episode, with all the work that needs no network done. Each array has two windows."""
 
     seen: Statistics
+    edges: EdgeStatistics
     nodes: np.ndarray
     futures: np.ndarray
     time: np.ndarray
@@ -53,8 +60,9 @@ def prepare(seed: int) -> Example:
     episode, parts = draw_episode(markets(), seed), []
     for window in episode.windows:
         hierarchy, nodes, *_ = place_residuals(window, "sierpinski")
-        seen = describe(window, edge_pairs(hierarchy, nodes), component_capacity(*window.shape))
-        parts.append((jax.device_get(seen), nodes.astype(np.int32)))
+        seen, residuals = describe(window, component_capacity(*window.shape))
+        edges = describe_edges(seen, residuals, edge_pairs(hierarchy, nodes))
+        parts.append(jax.device_get((seen, edges, nodes.astype(np.int32))))
     return Example(*stack(parts), episode.futures, np.array(episode.time))
 
 
@@ -73,15 +81,15 @@ def episode_loss(network, example: Example):
     """The whole loss, and the part of it that is the log of the realised volatility."""
 
     def allocate(window):
-        seen, nodes = window
+        seen, edges, nodes = window
         hierarchy = smallest_hierarchy("sierpinski", len(nodes))
-        loadings, *entries = model_parts(network, seen, edge_pairs(hierarchy, nodes))
+        loadings, *entries = model_parts(network, seen, edges, edge_pairs(hierarchy, nodes))
         model = FactorModel(loadings, place(hierarchy, nodes, *entries), None)
         return solve_portfolio(
             model, Mandate(budget=jnp.ones(()), excluded=seen.excluded)
         ).weights, model.diagonal()
 
-    weights, variances = jax.lax.map(allocate, (example.seen, example.nodes))
+    weights, variances = jax.lax.map(allocate, (example.seen, example.edges, example.nodes))
     risk = jnp.log((jnp.einsum("wta,wa->wt", example.futures, weights) ** 2).sum(axis=1)).mean() / 2
     # Each asset's own variance must stay a fair forecast, since other mandates rely on it.
     usable = ~example.seen.excluded

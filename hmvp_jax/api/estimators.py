@@ -1,6 +1,6 @@
 """The public estimator, and its discrete step."""
 
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -10,8 +10,9 @@ from hmvp_jax.api.problem.plausibility import doubt_about_returns
 from hmvp_jax.api.results import Placement
 from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.checks import check_kind, check_shape, warn, whole_number
-from hmvp_jax.errors import InputError, listing, name_assets
-from hmvp_jax.estimation.estimate import Settings, estimate
+from hmvp_jax.errors import InputError, Labels, listing, name_assets
+from hmvp_jax.estimation.batch import estimate_batch
+from hmvp_jax.estimation.estimate import Placing, Settings, estimate
 from hmvp_jax.estimation.network.model import Network, from_lists, pretrained, to_lists
 from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
 from hmvp_jax.estimation.placement.by_residuals import place_residuals
@@ -20,6 +21,7 @@ from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.frames.axes import Axes, Names, check_unique
 from hmvp_jax.frames.convert import Table
 from hmvp_jax.frames.history import History, as_history
+from hmvp_jax.frames.windows import as_windows, is_batch
 from hmvp_jax.graphs.catalogue import as_family
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.limits import MIN_PERIODS
@@ -29,7 +31,7 @@ def estimate_covariance(
     returns: Any,
     *,
     shrinkage: Settings | str | None = None,
-    placement: HierarchyFit | None = None,
+    placement: HierarchyFit | str | None = None,
     family: Family | str = "sierpinski",
     max_factors: int | None = None,
 ) -> FactorCovariance:
@@ -39,11 +41,16 @@ def estimate_covariance(
     in ``excluded``, and every optimiser gives them weight 0.
 
     Args:
-        returns: (periods, assets), with NaN for missing. Oldest first, unless it has dates.
+        returns: (periods, assets), with NaN for missing. Oldest first, unless it has dates. For a
+            batch of models, (batch, periods, assets), or a list or dict of tables. A window with
+            no usable asset then fails only its own portfolio.
         shrinkage: ``"pretrained"`` for the network that ships with the package, a ``Shrinkage``,
             or a result of ``learn_shrinkage``.
-        placement: From ``place_assets``. With it, the estimate works under ``jit`` and ``vmap``.
-        family: The family to place the assets on, or ``"auto"``. Unused with ``placement``.
+        placement: How assets get their nodes. By default by annealing, which is slow and cannot be
+            traced. ``"quick"`` is greedy, steadier, and works under ``jit``, ``vmap`` and ``grad``.
+            So does a result of ``place_assets``.
+        family: The family to place the assets on, or ``"auto"``. A result of
+            ``place_assets`` brings its own.
         max_factors: Columns of loadings; factors that look like noise get zero columns. By
             default about 1.25 √min(periods, assets), up to 32.
 
@@ -52,27 +59,41 @@ def estimate_covariance(
         >>> returns = np.random.default_rng(0).normal(size=(30, 40))
         >>> hmvp.min_variance(hmvp.estimate_covariance(returns)).weights.shape
         (40,)
+        >>> models = hmvp.estimate_covariance(returns.reshape(2, 15, 40), placement="quick")
+        >>> hmvp.min_variance_batch(models).weights.shape, models[0].n_assets
+        ((2, 40), 40)
     """
-    return estimate_and_place(returns, shrinkage, placement, family, max_factors)[0]
+    if not is_batch(returns):
+        return estimate_and_place(returns, shrinkage, placement, family, max_factors)[0]
+    (values, names), settings = as_windows(returns), as_shrinkage(shrinkage)
+    if isinstance(family, str) and family == "auto":
+        raise InputError("The models of a batch share one family. Name it, in place of 'auto'.")
+    placing = _as_placement(placement, family, names.assets, values.shape[-1])
+    models, excluded = estimate_batch(values, settings, placing, family, _as_count(max_factors))
+    if is_concrete(values):
+        _warn_of_doubts(values[0], names.assets)
+    if is_concrete(excluded):
+        _warn_of_exclusions(np.asarray(excluded), names)
+    covariances = published(models, names, excluded)
+    assert isinstance(covariances, FactorCovariance)
+    return covariances
 
 
 def estimate_and_place(
     returns: Any,
     shrinkage: Settings | str | None,
-    placement: HierarchyFit | None,
+    placement: HierarchyFit | str | None,
     family: Family | str,
     max_factors: int | None,
 ) -> tuple[FactorCovariance, HierarchyFit]:
     """``estimate_covariance``, with the placement that it used."""
     history, settings = as_returns(returns), as_shrinkage(shrinkage)
-    check_family(family)
-    max_factors = None if max_factors is None else whole_number("max_factors", max_factors, 0)
-    placement = None if placement is None else _aligned(placement, history)
+    placing = _as_placement(placement, family, history.assets, history.values.shape[1])
     names = Names(history.assets, reasons=screen(history) if is_concrete(history.values) else {})
-    model, excluded, placement = estimate(history.values, settings, placement, family, max_factors)
-    covariance = published(model, names, excluded)
+    model = estimate(history.values, settings, placing, family, _as_count(max_factors))
+    covariance = published(model.covariance, names, model.excluded)
     assert isinstance(covariance, FactorCovariance)
-    return covariance, placement
+    return covariance, model.placement
 
 
 def place_assets(
@@ -134,21 +155,48 @@ def labelled_fit(fit: HierarchyFit, names: Names) -> Placement:
 def as_returns(returns: Any) -> History:
     """The estimate only scales with the unit of the returns, so percent needs no warning."""
     history = as_history(returns)
-    if is_concrete(history.values) and (
-        doubt := doubt_about_returns(history.values, history.assets)
-    ):
-        warn(doubt)
+    if is_concrete(history.values):
+        _warn_of_doubts(history.values, history.assets)
     return history
 
 
-def _aligned(placement: HierarchyFit, history: History) -> HierarchyFit:
+def _warn_of_doubts(values: Any, assets: Labels) -> None:
+    if doubt := doubt_about_returns(values, assets):
+        warn(doubt)
+
+
+def _as_count(max_factors: Any) -> int | None:
+    return None if max_factors is None else whole_number("max_factors", max_factors, 0)
+
+
+def as_placing(placement: Any, family: Family | str) -> Literal["quick"] | None:
+    """The name of a way to place assets. None anneals."""
+    check_family(family)
+    if placement is not None and (
+        not isinstance(placement, str) or placement not in ("annealed", "quick")
+    ):
+        given = repr(placement) if isinstance(placement, str) else type(placement).__name__
+        raise InputError(f"`placement` must be 'annealed' or 'quick' here, not {given}.")
+    if placement == "quick" and family == "auto":
+        raise InputError("Only annealing ranks the families. For the quick placement, name one.")
+    return "quick" if placement == "quick" else None
+
+
+def _as_placement(placement: Any, family: Family | str, assets: Labels, n_assets: int) -> Placing:
+    if placement is None or isinstance(placement, str):
+        return as_placing(placement, family)
+    check_family(family)
+    return _aligned(placement, assets, n_assets)
+
+
+def _aligned(placement: HierarchyFit, assets: Labels, n_assets: int) -> HierarchyFit:
     check_kind("placement", placement, HierarchyFit, "from `place_assets` or `fit_hierarchy`")
-    labels = placement.names.assets if isinstance(placement, Placement) and history.assets else None
+    labels = placement.names.assets if isinstance(placement, Placement) and assets else None
     nodes = (
         placement.nodes if isinstance(placement.nodes, jax.Array) else np.asarray(placement.nodes)
     )
-    nodes = Axes(asset=history.assets).align("placement", Table(nodes, (labels,)), "asset")
-    check_shape("placement.nodes", nodes, history.values.shape[1:], "a node per asset")
+    nodes = Axes(asset=assets).align("placement", Table(nodes, (labels,)), "asset")
+    check_shape("placement.nodes", nodes, (n_assets,), "a node per asset")
     if is_concrete(nodes):
         distinct = np.intersect1d(nodes, np.arange(placement.hierarchy.n_nodes))
         if len(distinct) < len(nodes):
@@ -161,7 +209,7 @@ def _carried_over(previous: HierarchyFit, history: History) -> HierarchyFit:
     check_kind("previous", previous, HierarchyFit, "from `place_assets` or `fit_hierarchy`")
     labels = previous.names.assets if isinstance(previous, Placement) else None
     if not (labels and history.assets):
-        return _aligned(previous, history)
+        return _aligned(previous, history.assets, history.values.shape[1])
     check_unique("`previous`", labels)
     known = dict(zip(labels, np.asarray(previous.nodes).tolist(), strict=True))
     if known.keys().isdisjoint(history.assets):
@@ -184,3 +232,14 @@ def screen(history: History) -> dict[int, str]:
     for pair in identical_pairs(values[:, usable]):
         warn(f"Identical returns for {name_assets(np.sort(usable[pair]), labels)}. Keep one.")
     return reasons
+
+
+def _warn_of_exclusions(excluded: Any, names: Names) -> None:
+    """For a batch, with a row of ``excluded`` for each window."""
+    empty = excluded.all(axis=1)
+    if empty.any():
+        called = np.array(names.portfolios or range(len(empty)), object)[empty]
+        warn(f"No asset has a usable history in these windows: {listing(called)}.")
+    if len(assets := np.flatnonzero(excluded[~empty].any(axis=0))):
+        whose = name_assets(assets, names.assets, most=50)
+        warn(f"Weight 0 for {whose}, in windows without a usable history. `excluded` says which.")

@@ -1,25 +1,29 @@
 """The public forecast of a portfolio's risk."""
 
+from functools import partial
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from hmvp_jax.api.covariances.factor_covariance import published
-from hmvp_jax.api.estimators import as_returns, as_shrinkage, check_family, screen
+from hmvp_jax.api.estimators import as_placing, as_returns, as_shrinkage, screen
 from hmvp_jax.api.problem.assembly import Problem
 from hmvp_jax.api.problem.constraints import Constraints, as_mandate
 from hmvp_jax.api.problem.plausibility import check_caps
 from hmvp_jax.backend.arrays import Floats
-from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.backend.compat import is_concrete, is_tracing
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import InfeasibleError, InputError
-from hmvp_jax.estimation.cross_validation import validated_variances
-from hmvp_jax.estimation.estimate import Settings, count_loadings, estimate
-from hmvp_jax.estimation.screening import exclusions
+from hmvp_jax.estimation.cross_validation import traced_variance, validated_variances
+from hmvp_jax.estimation.estimate import Placing, Settings, count_loadings, estimate
+from hmvp_jax.estimation.screening import exclusions, flaws
 from hmvp_jax.frames.axes import NO_NAMES, Names
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.portfolio.mandate import Mandate
+from hmvp_jax.portfolio.solve import solve_portfolio
 
 
 def forecast_volatility(
@@ -27,13 +31,17 @@ def forecast_volatility(
     shrinkage: Settings | str | None = None,
     *,
     family: Family | str = "sierpinski",
+    placement: str | None = None,
     **constraints: Unpack[Constraints],
-) -> float:
+) -> Any:
     """The volatility per period to expect of the minimum-variance portfolio from these returns.
 
     Each fifth of the periods is left out in turn, and a portfolio made from the rest is held over
     it. Believe this figure, and not the portfolio's ``variance``, which is too low. With a
     ``benchmark`` it is the tracking error.
+
+    The result is a float. With ``placement="quick"`` this also works under ``jit``, ``vmap`` and
+    ``grad``, where the result is an array, and NaN if some fifth has no portfolio.
 
     Example:
         >>> import numpy as np, hmvp_jax as hmvp
@@ -42,18 +50,41 @@ def forecast_volatility(
         0.01
     """
     history, settings = as_returns(returns), as_shrinkage(shrinkage)
-    check_family(family)
-    if not is_concrete(history.values):
-        raise InputError("`forecast_volatility` cannot run under jit, vmap or grad.")
-    values, names = np.asarray(history.values), Names(history.assets, reasons=screen(history))
+    placing, values = as_placing(placement, family), history.values
+    names = Names(history.assets, reasons=screen(history) if is_concrete(values) else {})
     n_factors = count_loadings(values.shape, settings)
     mandate, names = as_mandate(constraints, names, values.shape[1:], values.dtype, n_factors)
     check_caps(mandate)
-    return float(validated_risk(values, settings, family, mandate, names)[-1]) ** 0.5
+    if is_concrete((values, settings, mandate)) and not is_tracing():
+        return float(validated_risk(values, settings, placing, family, mandate, names)[-1]) ** 0.5
+    if placing is None:
+        raise InputError(
+            "Under jit, vmap or grad, `forecast_volatility` needs `placement='quick'`."
+        )
+    return _traced_volatility(values, settings, family, mandate)
+
+
+@partial(jax.jit, static_argnames="family")
+def _traced_volatility(
+    returns: Array, settings: Settings, family: Family | str, mandate: Mandate
+) -> Array:
+    unusable = flaws(jax.lax.stop_gradient(returns)).any(axis=0)
+
+    def allocate(window: Array) -> tuple[Covariance, Array]:
+        model = estimate(window, settings, "quick", family)
+        own = mandate.replace(excluded=model.excluded | unusable)
+        return model.covariance, own.at_risk(solve_portfolio(model.covariance, own).weights)
+
+    return jnp.sqrt(traced_variance(returns, allocate))
 
 
 def validated_risk(
-    returns: Floats, settings: Settings, family: Family | str, mandate: Mandate, names: Names
+    returns: Floats,
+    settings: Settings,
+    placing: Placing,
+    family: Family | str,
+    mandate: Mandate,
+    names: Names,
 ) -> Floats:
     """The variance, and then the tracking variance if there is a benchmark."""
 
@@ -62,7 +93,7 @@ def validated_risk(
         reasons |= names.reasons
         if (excluded := np.isin(np.arange(window.shape[1]), list(reasons))).all():
             raise InfeasibleError("No asset has a usable history once a fifth of it is left out.")
-        model = estimate(window, settings, family=family)
+        model = estimate(window, settings, placing, family)
         # In the form that `estimate_covariance` gives, so that its compiled solve serves here too.
         covariance = published(model.covariance, NO_NAMES, model.excluded)
         own = mandate.replace(excluded=jax.device_put(excluded))

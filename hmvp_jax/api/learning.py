@@ -6,7 +6,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from hmvp_jax.api.diagnosis.status import check_ranges
-from hmvp_jax.api.estimators import as_returns, as_schedule, as_shrinkage
+from hmvp_jax.api.estimators import as_placing, as_returns, as_schedule, as_shrinkage
 from hmvp_jax.api.problem.constraints import as_mandate
 from hmvp_jax.api.problem.plausibility import check_caps
 from hmvp_jax.checks import check_kind, positive_number, warn, whole_number
@@ -34,6 +34,7 @@ def learn_shrinkage(
     upper: Any = None,
     turnover_penalty: float = 0.0,
     family: Family | str = "sierpinski",
+    placement: str | None = None,
     mesh: Mesh | None = None,
     on_step: Callable[[TrainingStep], object] | None = None,
 ) -> Any:
@@ -51,6 +52,7 @@ def learn_shrinkage(
         window, horizon: The periods that each estimate uses, and that its portfolio is held.
         lower, upper: Bounds on the portfolios trained through.
         turnover_penalty: Added to the loss per unit of weight traded at a rebalance.
+        placement: ``"quick"`` places the assets inside each step, in place of annealing them first.
         mesh: Devices to share each minibatch among.
         on_step: Called after each step with its ``step``, ``loss`` and ``validation_loss``.
 
@@ -70,6 +72,7 @@ def learn_shrinkage(
         validation=validation,
         turnover_penalty=positive_number("turnover_penalty", turnover_penalty, or_zero=True),
         family=as_family(family),
+        quick=as_placing(placement, family) is not None,
         mesh=mesh,
     )
     several = isinstance(returns, list | tuple) and any(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -75,6 +76,14 @@ def count_cores() -> int:
     if jax.config.values["jax_disable_jit"]:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For spans that call LAPACK. Its own threads would spin on the cores that the others need."""
+    import scipy.linalg  # noqa: F401  jaxlib takes its LAPACK from here, and it must be loaded.
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
 
 
 def map_on_cores(run_span: Callable[[int, int], Any], size: int, cores: int) -> Any:

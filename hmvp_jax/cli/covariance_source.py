@@ -8,7 +8,7 @@ import pandas as pd
 
 from hmvp_jax.api.covariances.base import Labelled
 from hmvp_jax.api.covariances.factor_covariance import FactorCovariance, as_covariance, published
-from hmvp_jax.api.estimators import estimate_and_place
+from hmvp_jax.api.estimators import as_placing, estimate_and_place
 from hmvp_jax.api.optimisers import min_variance
 from hmvp_jax.cli.inputs import (
     MarketData,
@@ -22,7 +22,7 @@ from hmvp_jax.cli.options import Modelling, Reading, Vendor
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.conventions.dates import format_period
 from hmvp_jax.errors import InputError, listing
-from hmvp_jax.estimation.estimate import Settings
+from hmvp_jax.estimation.estimate import Placing, Settings
 from hmvp_jax.estimation.from_matrix import approximate, exact_form
 from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
 from hmvp_jax.files.by_asset.covariance_matrix import CovarianceGiven, read_covariance
@@ -39,6 +39,7 @@ class RiskModel(NamedTuple):
     returns: pd.DataFrame | None = None  # The window that it was estimated from, with these:
     settings: Settings | None = None
     quotes: Mapping[str, Quote] = {}
+    placing: Placing = None
 
     @property
     def assets(self) -> list[str]:
@@ -58,7 +59,7 @@ class RiskModel(NamedTuple):
             "factors": 0 if loadings is None else int(np.asarray(loadings).any(axis=0).sum()),
             "family": fit and fit.hierarchy.family.name,
             "level": fit and fit.hierarchy.level,
-            "captured": fit and fit.captured,
+            "captured": None if self.placing or not fit else fit.captured,
             "approximation_error": self.approximation_error,
         }
 
@@ -106,9 +107,10 @@ def read_risk_model(
 
 
 def _check_no_history(reading: Reading, modelling: Modelling) -> None:
-    if modelling.window or modelling.model or reading.start or reading.end:
+    if modelling.window or modelling.model or modelling.placement or reading.start or reading.end:
         raise InputError(
-            "--window, --model, --start and --end need prices or returns, not a covariance."
+            "--window, --model, --placement, --start and --end need prices or returns, "
+            "not a covariance."
         )
 
 
@@ -136,10 +138,18 @@ def from_history(terminal: Terminal, history: MarketData, modelling: Modelling) 
     extent = "the last" if len(recent) < len(history.returns) else "all"
     terminal.note(f"Estimating from {extent} {len(recent)} returns ({span})")
     family = modelling.family or "sierpinski"
-    covariance, fit = estimate_and_place(recent, settings.shrinkage, None, family, None)
+    placing = as_placing(modelling.placement, family)
+    covariance, fit = estimate_and_place(recent, settings.shrinkage, placing, family, None)
     _note_ranking(terminal, fit)
     return RiskModel(
-        covariance, fit, history.periods_per_year, None, recent, settings.shrinkage, history.quotes
+        covariance,
+        fit,
+        history.periods_per_year,
+        None,
+        recent,
+        settings.shrinkage,
+        history.quotes,
+        placing,
     )
 
 

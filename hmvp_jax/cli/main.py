@@ -6,19 +6,19 @@ import signal
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from hmvp_jax import __version__
 from hmvp_jax.cli.options import (
     Bounds,
-    FamilyName,
     Forecast,
     Goal,
     Horizon,
     Limits,
     Modelling,
+    PlacementName,
     Reading,
     Report,
     Results,
@@ -153,7 +153,11 @@ def train(
     results: Results,
     window: Annotated[int | None, typer.Option(min=3, help="Periods to estimate from.")] = None,
     horizon: Horizon = None,
-    family: Annotated[FamilyName, typer.Option(help="The graph.")] = "sierpinski",
+    family: Annotated[
+        Literal["sierpinski", "vicsek", "pentagasket", "hexagasket", "tetrahedron"],
+        typer.Option(help="The graph."),
+    ] = "sierpinski",
+    placement: PlacementName = None,
     steps: Annotated[int, typer.Option(min=1, help="At most this many gradient steps.")] = 150,
     turnover_penalty: Annotated[float, typer.Option(min=0, help="Loss per unit traded.")] = 0,
     seed: Annotated[int, typer.Option(min=0, help="Picks the minibatches.")] = 0,
@@ -173,7 +177,8 @@ def train(
         options = {"steps": steps, "turnover_penalty": turnover_penalty, "seed": seed}
         apart = [replace(reading, files=[file]) for file in reading.files or []]
         markets = apart if separate and apart else [reading]
-        run_train(terminal, markets, Modelling(window, model, family), bounds, horizon, options)
+        modelling = Modelling(window, model, family, placement)
+        run_train(terminal, markets, modelling, bounds, horizon, options)
 
 
 def main() -> None:

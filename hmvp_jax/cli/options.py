@@ -24,6 +24,11 @@ _reading, _model, _limit, _goal, _result = map(
 _vendor = _panel("A risk model, in place of FILES")
 
 
+PlacementName = Annotated[
+    Literal["annealed", "quick"] | None, _model("How assets get their nodes; annealed by default.")
+]
+
+
 @dataclass(frozen=True)
 class Reading:
     files: Annotated[
@@ -64,6 +69,7 @@ class Modelling:
     window: Annotated[int | None, _model("Periods to estimate from.", min=3)] = None
     model: Annotated[Path | None, _model("pretrained, or a file written by hmvp train.")] = None
     family: Annotated[FamilyName | None, _model("The graph; auto ranks them all.")] = None
+    placement: PlacementName = None
 
 
 @dataclass(frozen=True)

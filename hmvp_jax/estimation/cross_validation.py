@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.backend.arrays import Floats, dot
+from hmvp_jax.backend.arrays import Floats, dot, take
 from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.errors import InputError
 
 FOLDS, LEAST_PERIODS = 5, 10
@@ -36,6 +38,40 @@ def validated_variances(
     return np.sum(totals, axis=0) / (len(periods) - 1)
 
 
+def traced_variance(returns: Array, allocate: Callable[[Array], tuple[Covariance, Array]]) -> Array:
+    """The same for one portfolio, inside a program. With too few periods it is NaN."""
+    observed = ~jnp.isnan(returns)
+    present = observed.any(axis=1)
+    n_periods, rank = present.sum(), jnp.cumsum(present) - 1
+    filled, counts = jnp.where(observed, returns, 0), observed.sum(axis=0, keepdims=True)
+    means = filled.sum(axis=0, keepdims=True) / jnp.maximum(counts, 1).astype(returns.dtype)
+    deviations = jnp.where(observed, filled - means, 0)
+
+    def total_of(fold: Array) -> Array:
+        # As `np.array_split` cuts them: the first folds are longer by one.
+        start, stop = (
+            k * (n_periods // FOLDS) + jnp.minimum(k, n_periods % FOLDS) for k in (fold, fold + 1)
+        )
+        left_out = present & (start <= rank) & (rank < stop)
+        covariance, weights = allocate(jnp.where(left_out[:, None], jnp.nan, returns))
+        (periods,) = jnp.nonzero(left_out, size=-(-len(returns) // FOLDS), fill_value=len(returns))
+
+        def square(period: Array) -> Array:
+            seen = take(observed, period, True)  # Past the fold's end, every deviation is 0.
+            held, unseen = jax.lax.cond(
+                ((weights != 0) & ~seen).any(),
+                lambda: _stand_ins(covariance, weights, seen),
+                lambda: (weights, jnp.zeros_like(weights[0])),
+            )
+            return dot(held, take(deviations, period)) ** 2 + unseen
+
+        return jax.lax.map(square, periods).sum()
+
+    total = jax.lax.map(jax.checkpoint(total_of), jnp.arange(FOLDS)).sum()
+    variance = total / jnp.maximum(n_periods - 1, 1).astype(total.dtype)
+    return jnp.where(n_periods < LEAST_PERIODS, jnp.nan, variance)
+
+
 def _squares(covariance: Covariance, weights: Any, deviations: Floats, observed: Any) -> float:
     weights, total = np.asarray(weights), 0.0
     for returns, seen in zip(deviations, observed, strict=True):
@@ -52,5 +88,5 @@ def _stand_ins(covariance: Covariance, weights: Array, observed: Array) -> tuple
 
     A gap taken as a zero return would hide its asset's risk, and undo its hedges.
     """
-    held = covariance.ldl(observed).solve(covariance.multiply(weights))
+    held = invert(covariance, observed).multiply(covariance.multiply(weights))
     return held, dot(weights - held, covariance.multiply(weights - held))

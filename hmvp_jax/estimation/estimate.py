@@ -1,28 +1,35 @@
 """Estimate factors plus a hierarchical residual from returns."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hmvp_jax.backend.arrays import take
 from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.backend.failures import frozen_unless
 from hmvp_jax.covariance.edges import definite_covariances
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.partial_hierarchy import place
 from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.factors import FactorFit, factor_capacity, fit_factors
-from hmvp_jax.estimation.network.features import component_capacity, describe
+from hmvp_jax.estimation.network.features import component_capacity, describe, describe_edges
 from hmvp_jax.estimation.network.model import Network, model_parts
 from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
 from hmvp_jax.estimation.placement.by_residuals import credible, fit_and_place, place_residuals
+from hmvp_jax.estimation.placement.greedy import place_greedily
+from hmvp_jax.estimation.screening import flaws
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
 from hmvp_jax.graphs.family import Family
-from hmvp_jax.graphs.hierarchy import Hierarchy
+from hmvp_jax.graphs.hierarchy import Hierarchy, smallest_hierarchy
 from hmvp_jax.graphs.occupancy import edge_pairs
 
 Settings = Shrinkage | Network
+Placing = HierarchyFit | Literal["quick"] | None  # None anneals.
 
 
 class Estimate(NamedTuple):
@@ -34,21 +41,66 @@ class Estimate(NamedTuple):
 def estimate(
     returns: Any,
     shrinkage: Settings,
-    placement: HierarchyFit | None = None,
+    placement: Placing = None,
     family: Family | str = "sierpinski",
     max_factors: int | None = None,
 ) -> Estimate:
-    """The model for (periods, assets) returns. Without a placement, it makes one."""
-    capacity, factors = count_loadings(returns.shape, shrinkage, max_factors), None
-    if isinstance(shrinkage, Network):
-        placement = placement or place_residuals(returns, family)
-        return _by_network(returns, shrinkage, placement, capacity)
-    if placement is None:
+    """The model for (periods, assets) returns."""
+    capacity = count_loadings(returns.shape, shrinkage, max_factors)
+    if isinstance(shrinkage, Network) and not capacity and returns.shape[1] > 1:
+        raise InputError("The network needs `max_factors` of 1 or more.")
+    if placement == "quick":
+        hierarchy = smallest_hierarchy(family, returns.shape[1])
+        return _estimate_quickly(returns, shrinkage, hierarchy, capacity)
+    if placement is None and isinstance(shrinkage, Shrinkage):
         factors, placement = fit_and_place(returns, shrinkage, family, capacity)
-    if factors is None or not is_concrete((returns, shrinkage)):
+        if is_concrete((returns, shrinkage)):
+            return _from_factors(factors, shrinkage, placement)
+    fit = placement or place_residuals(returns, family)
+    return _estimate(returns, shrinkage, capacity, lambda *_: fit)
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _estimate_quickly(
+    returns: Array, shrinkage: Settings, hierarchy: Hierarchy, capacity: int
+) -> Estimate:
+    def place_assets(residuals: Array, noise: Array) -> HierarchyFit:
+        nodes = place_greedily(hierarchy, residuals, noise)
+        return HierarchyFit(hierarchy, nodes, captured=np.nan, score=np.nan)
+
+    return _estimate(returns, shrinkage, capacity, place_assets)
+
+
+def _estimate(
+    returns: Any,
+    shrinkage: Settings,
+    capacity: int,
+    place_assets: Callable[[Array, Array], HierarchyFit],
+) -> Estimate:
+    """``place_assets`` takes the residuals, and the size of a correlation that chance explains."""
+    if not is_concrete((returns, shrinkage)):
+        returns, shrinkage = frozen_unless(_has_a_model(returns), (returns, shrinkage))
+    if isinstance(shrinkage, Shrinkage):
         factors = fit_factors(returns, shrinkage, capacity)
-    model = assemble(factors, placement, shrinkage)
-    return Estimate(model, jnp.asarray(factors.excluded), placement)
+        return _from_factors(factors, shrinkage, place_assets(factors.residuals, factors.noise))
+    seen, residuals = describe(returns, max(capacity, 1))
+    hierarchy, nodes, *_ = placement = place_assets(residuals.plain, seen.noise)
+    pairs = edge_pairs(hierarchy, nodes)
+    loadings, *entries = model_parts(shrinkage, seen, describe_edges(seen, residuals, pairs), pairs)
+    model = FactorModel(loadings, place(hierarchy, nodes, *entries), None)
+    return Estimate(model, seen.excluded, placement)
+
+
+@jax.jit
+def _has_a_model(returns: Array) -> Array:
+    returns = jax.lax.stop_gradient(returns)
+    return jnp.isfinite(jnp.nansum(returns**2)) & ~flaws(returns).any(axis=0).all()
+
+
+def _from_factors(factors: FactorFit, shrinkage: Shrinkage, placement: HierarchyFit) -> Estimate:
+    return Estimate(
+        assemble(factors, placement, shrinkage), jnp.asarray(factors.excluded), placement
+    )
 
 
 def count_loadings(shape: tuple[int, ...], shrinkage: Settings, most: int | None = None) -> int:
@@ -66,17 +118,6 @@ def assemble(factors: FactorFit, placement: HierarchyFit, shrinkage: Shrinkage) 
     covariances = _edge_covariances(factors, hierarchy, nodes, shrinkage)
     residual = place(hierarchy, nodes, factors.variances, covariances)
     return FactorModel(jnp.asarray(factors.loadings), residual, None)
-
-
-def _by_network(returns: Any, network: Network, placement: HierarchyFit, capacity: int) -> Estimate:
-    if not capacity and returns.shape[1] > 1:
-        raise InputError("The network needs `max_factors` of 1 or more.")
-    hierarchy, nodes = placement[:2]
-    pairs = edge_pairs(hierarchy, nodes)
-    seen = describe(returns, pairs, max(capacity, 1))
-    loadings, variances, covariances = model_parts(network, seen, pairs)
-    model = FactorModel(loadings, place(hierarchy, nodes, variances, covariances), None)
-    return Estimate(model, seen.excluded, placement)
 
 
 @jax.jit

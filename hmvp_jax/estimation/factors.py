@@ -11,6 +11,7 @@ from jax import Array
 from hmvp_jax.backend import linalg
 from hmvp_jax.backend.arrays import dot
 from hmvp_jax.backend.compat import make_room_to_compile
+from hmvp_jax.backend.tiling import run_in_tiles
 from hmvp_jax.estimation.screening import flaws
 from hmvp_jax.estimation.shrinkage import Shrinkage, in_range
 from hmvp_jax.estimation.spectrum import principal_components
@@ -19,6 +20,7 @@ from hmvp_jax.estimation.spectrum import principal_components
 LEAST_RESIDUAL_SHARE = 1e-3
 # How far either side of the threshold, in log eigenvalue, a factor takes to fade in.
 FADE = 0.3
+ASSETS_PER_BLOCK = 64
 
 
 class FactorFit(NamedTuple):
@@ -42,12 +44,12 @@ def fit_factors(returns: Array, shrinkage: Shrinkage, capacity: int) -> FactorFi
     make_room_to_compile()
     settings = jax.tree.map(lambda x: jnp.asarray(x, returns.dtype), in_range(shrinkage))
     excluded = flaws(jax.lax.stop_gradient(returns)).any(axis=0)
-    observed = ~jnp.isnan(returns) & ~excluded
+    observed = ~jnp.isnan(returns) & ~excluded[None]
     returns = jnp.where(observed, returns, 0)
     n_assets = jnp.maximum((~excluded).sum(), 1).astype(returns.dtype)
 
     weights, ages, n_periods = period_weights(returns, observed, settings)
-    standardised, volatilities = standardise(returns, observed * weights[:, None])
+    standardised, volatilities = standardise(returns, jnp.where(observed, weights[:, None], 0))
     series = standardised * jnp.sqrt(weights)[:, None]
     eigenvalues, factors = principal_components(series, capacity)
     loadings = regress(
@@ -57,7 +59,9 @@ def fit_factors(returns: Array, shrinkage: Shrinkage, capacity: int) -> FactorFi
     # A factor's variance goes sin² to the loadings and cos² to the residuals, so none is lost.
     presence = presence_of(eigenvalues, n_assets, n_periods, settings)
     angles = jnp.pi / 2 * presence
-    residuals = jnp.where(observed, series - dot(factors * (1 - jnp.cos(angles)), loadings.T), 0)
+    residuals = jnp.where(
+        observed, series - dot(factors * (1 - jnp.cos(angles))[None], loadings.T), 0
+    )
     recency = jnp.exp(-settings.variance_decay * ages)
     shares = dot(recency, residuals**2) / or_one(
         dot(recency * weights, observed.astype(ages.dtype))
@@ -69,14 +73,14 @@ def fit_factors(returns: Array, shrinkage: Shrinkage, capacity: int) -> FactorFi
 
     shares += LEAST_RESIDUAL_SHARE * jnp.exp(-shares / LEAST_RESIDUAL_SHARE)
 
-    loadings = loadings * jnp.sin(angles) * volatilities[:, None]
+    loadings = loadings * jnp.sin(angles)[None] * volatilities[:, None]
     # What weaker loadings no longer explain counts as the asset's own.
     released = (1 - settings.factor_strength**2) * (loadings[:, 1:] ** 2).sum(axis=1)
     variances = shares * volatilities**2 + jnp.maximum(released, 0)
     return FactorFit(
         _shrink_loadings(loadings, ~excluded, settings),
         _shrink_variances(variances, ~excluded, settings),
-        (residuals / jnp.sqrt(or_one((residuals**2).sum(axis=0)))).T,
+        unit_series(residuals),
         excluded,
         chance_correlation(n_assets, n_periods),
     )
@@ -88,7 +92,7 @@ def period_weights(returns: Array, observed: Array, settings: Shrinkage) -> tupl
     ages = 1 - jnp.cumsum(present) / or_one(present.sum())
     by_age = present * jnp.exp(-settings.decay * ages)
     standardised, _ = standardise(returns, observed.astype(returns.dtype))
-    turbulence = (standardised**2).sum(axis=1) / or_one(observed.sum(axis=1))
+    turbulence = (standardised**2).sum(axis=1) / or_one(observed.sum(axis=1, dtype=returns.dtype))
     weights = by_age * (turbulence + 0.1) ** -settings.damping
     # The tiny floor keeps the square root's derivative finite for periods with no data.
     shares = weights / or_one(weights.sum()) + 1e-20
@@ -97,10 +101,15 @@ def period_weights(returns: Array, observed: Array, settings: Shrinkage) -> tupl
 
 def standardise(returns: Array, weights: Array) -> tuple[Array, Array]:
     """Each asset by the mean and volatility of the periods it has. Other periods give 0."""
-    weights = weights / or_one(weights.sum(axis=0))
-    centred = jnp.where(weights > 0, returns - (weights * returns).sum(axis=0), 0)
+    weights = weights / or_one(weights.sum(axis=0, keepdims=True))
+    centred = jnp.where(weights > 0, returns - (weights * returns).sum(axis=0, keepdims=True), 0)
     volatilities = jnp.sqrt(or_one((weights * centred**2).sum(axis=0)))
-    return centred / volatilities, volatilities
+    return centred / volatilities[None], volatilities
+
+
+def unit_series(series: Array) -> Array:
+    """From (periods, assets) to a row of length 1 for each asset."""
+    return (series / jnp.sqrt(or_one((series**2).sum(axis=0, keepdims=True)))).T
 
 
 def regress(series: Array, observed: Array, factors: Array, caution: Array) -> Array:
@@ -108,13 +117,25 @@ def regress(series: Array, observed: Array, factors: Array, caution: Array) -> A
 
     A ridge that grows with the gaps steadies short histories, and vanishes for full ones.
     """
-    count = factors.shape[1]
-    missing = (~observed).T.astype(series.dtype)
+    count, projections = factors.shape[1], dot(series.T, factors)
     products = (factors[:, :, None] * factors[:, None, :]).reshape(len(factors), count**2)
-    unseen = dot(missing, products).reshape(len(missing), count, count)
-    ridge = jnp.diagonal(unseen, axis1=1, axis2=2) * caution / 2
-    normal = (1 + ridge[:, :, None]) * jnp.eye(count, dtype=series.dtype) - unseen
-    return jax.vmap(linalg.solve)(normal, dot(series.T, factors))
+    # A period with no data, or an asset with none, has only zeros in `series`. That is no gap.
+    gaps = (~observed & observed.any(axis=0)[None] & observed.any(axis=1)[:, None]).T
+
+    def with_gaps(gaps: Array, projections: Array) -> Array:
+        unseen = dot(gaps.astype(series.dtype), products).reshape(len(gaps), count, count)
+        ridge = jnp.diagonal(unseen, axis1=1, axis2=2) * caution[None] / 2
+        normal = (1 + ridge[:, :, None]) * jnp.eye(count, dtype=series.dtype)[None] - unseen
+        return jax.vmap(linalg.solve)(normal, projections)
+
+    def of_block(block: tuple[Array, Array]) -> Array:
+        return jax.lax.cond(block[0].any(), with_gaps, lambda _, loadings: loadings, *block)
+
+    # The factors are orthonormal, so a full history's loadings are its projections. With the
+    # assets that have gaps side by side, most blocks need no solve.
+    order = jnp.argsort(gaps.any(axis=1))
+    loadings = run_in_tiles(of_block, (gaps[order], projections[order]), ASSETS_PER_BLOCK)
+    return jnp.zeros_like(loadings).at[order].set(loadings)
 
 
 def chance_correlation(n_assets: Array, n_periods: Array) -> Array:
@@ -139,7 +160,9 @@ def presence_of(
 
 def _shrink_loadings(loadings: Array, usable: Array, settings: Shrinkage) -> Array:
     betas, others = loadings[:, :1], loadings[:, 1:]
-    betas += settings.beta_shrinkage * (betas.mean(axis=0, where=usable[:, None]) - betas)
+    betas += settings.beta_shrinkage * (
+        betas.mean(axis=0, where=usable[:, None], keepdims=True) - betas
+    )
     return jnp.where(usable[:, None], jnp.hstack([betas, settings.factor_strength * others]), 0)
 
 
@@ -151,7 +174,7 @@ def _shrink_variances(variances: Array, usable: Array, settings: Shrinkage) -> A
 
 def with_placeholders(variances: Array, usable: Array) -> Array:
     """So large that even an optimiser that ignores ``excluded`` holds next to none of them."""
-    placeholder = 1e6 * jax.lax.stop_gradient(variances.max(where=usable, initial=0))
+    placeholder = 1e6 * jax.lax.stop_gradient(or_one(variances.max(where=usable, initial=0)))
     return jnp.where(usable, variances, placeholder)
 
 

@@ -18,7 +18,7 @@ def principal_components(series: Array, count: int) -> tuple[Array, Array]:
     if series.shape[0] <= series.shape[1]:
         return leading_eigenpairs(dot(series, series.T), count)
     values, vectors = leading_eigenpairs(dot(series.T, series), count)
-    return values, dot(series, vectors) / jnp.sqrt(jnp.maximum(values, 1e-6))
+    return values, dot(series, vectors) / jnp.sqrt(jnp.maximum(values, 1e-6))[None]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -36,7 +36,7 @@ def _leading_eigenpairs_jvp(
     (matrix,), (change,) = primals, tangents
     values, vectors = leading_eigenpairs(matrix, len(matrix))
     projected = dot(vectors.T, dot(change, vectors[:, :count]))
-    gaps = values[:count] - values[:, None]
+    gaps = values[None, :count] - values[:, None]
     tied = jnp.abs(gaps) <= 64 * jnp.finfo(values.dtype).eps * values[0]
     turns = projected * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gaps))
     return (values[:count], vectors[:, :count]), (jnp.diagonal(projected), dot(vectors, turns))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.interface import Covariance
-from hmvp_jax.estimation.estimate import Settings, estimate
+from hmvp_jax.estimation.estimate import Placing, Settings, estimate
 from hmvp_jax.estimation.network.model import pretrained
 from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
 from hmvp_jax.estimation.placement.by_residuals import place_residuals
@@ -26,11 +26,13 @@ BY_NAME_ONLY = "single_index", "pretrained", "adaptive"
 WITHOUT_FACTORS = "qis", "ledoit_wolf", "sample", "single_index"  # Of those that optimise.
 
 
-def catalogue(family: Family | str, shrinkage: Settings | None) -> dict[str, Strategy]:
+def catalogue(
+    family: Family | str, shrinkage: Settings | None, placing: Placing
+) -> dict[str, Strategy]:
     """Every strategy. Those in ``BY_NAME_ONLY`` come last."""
-    learned = {} if shrinkage is None else {"learned": _model(shrinkage, family)}
+    learned = {} if shrinkage is None else {"learned": _model(shrinkage, family, placing)}
     return learned | {
-        "hmvp": _model(Shrinkage(), family),
+        "hmvp": _model(Shrinkage(), family, placing),
         "factors_diagonal": _factors_diagonal,
         "qis": _dense(baselines.nonlinear_shrinkage),
         "ledoit_wolf": _dense(baselines.ledoit_wolf),
@@ -38,7 +40,7 @@ def catalogue(family: Family | str, shrinkage: Settings | None) -> dict[str, Str
         "hrp": _dense(baselines.sample_covariance, baselines.risk_parity_weights),
         "equal_weight": _dense(baselines.sample_covariance, baselines.equal_weights),
         "single_index": _dense(baselines.single_index),
-        "pretrained": _model(pretrained(), family),
+        "pretrained": _model(pretrained(), family, placing),
         "adaptive": Adaptive(family),
     }
 
@@ -55,8 +57,8 @@ class Adaptive:
         return estimate(window, Shrinkage(), self.placement).covariance, None
 
 
-def _model(shrinkage: Settings, family: Family | str) -> Strategy:
-    return lambda window, _: (estimate(window, shrinkage, family=family)[0], None)
+def _model(shrinkage: Settings, family: Family | str, placing: Placing = None) -> Strategy:
+    return lambda window, _: (estimate(window, shrinkage, placing, family)[0], None)
 
 
 def _factors_diagonal(window: Floats, _: Mask) -> tuple[Covariance, None]:

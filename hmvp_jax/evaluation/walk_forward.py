@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hmvp_jax.api.diagnosis.status import check_ranges
-from hmvp_jax.api.estimators import as_schedule, as_shrinkage, check_family
+from hmvp_jax.api.estimators import as_placing, as_schedule, as_shrinkage
 from hmvp_jax.api.problem.constraints import Constraints, as_mandate, limits_exposures
 from hmvp_jax.api.problem.plausibility import check_caps, doubt_about_returns
 from hmvp_jax.backend.arrays import Floats
@@ -54,6 +54,7 @@ def backtest(
     strategies: Sequence[str] | None = None,
     shrinkage: Settings | str | None = None,
     family: Family | str = "sierpinski",
+    placement: str | None = None,
     expanding: bool = False,
     drift: bool = True,
     cost: float = 0.0,
@@ -71,6 +72,7 @@ def backtest(
             ``hrp``, ``equal_weight`` and ``learned``, which run by default, and
             ``single_index``, ``pretrained`` and ``adaptive``.
         shrinkage: Settings for the strategy ``learned``. Train them on earlier periods only.
+        placement: ``"quick"`` for ``hmvp``, ``learned`` and ``pretrained``, in place of annealing.
         expanding: Use all earlier periods, not only the last ``window``.
         drift: Let weights move with prices between rebalances; if false they stay constant.
         cost: Paid per unit of weight traded at a rebalance; 0.001 is ten basis points.
@@ -82,7 +84,7 @@ def backtest(
             ``exposure_limits``, the strategies that optimise without factors do not run.
     """
     window, horizon = as_schedule(window, horizon)
-    check_family(family)
+    placing = as_placing(placement, family)
     history = as_history(returns)
     frame = pd.DataFrame(history.values, history.periods, history.columns, dtype=float)
     values, index = frame.to_numpy(), frame.index
@@ -94,7 +96,7 @@ def backtest(
         )
     if positive_number("cost", cost, or_zero=True) >= 1:
         raise InputError(f"`cost` is a share of the weight traded, from 0 to 1, not {cost}.")
-    known = catalogue(family, None if shrinkage is None else as_shrinkage(shrinkage))
+    known = catalogue(family, None if shrinkage is None else as_shrinkage(shrinkage), placing)
     usual = [name for name in known if name not in BY_NAME_ONLY]
     if on_exposures := limits_exposures(constraints):
         usual = [name for name in usual if name not in WITHOUT_FACTORS]

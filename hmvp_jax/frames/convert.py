@@ -121,7 +121,8 @@ def numbers_of(name: str, frame: Any) -> np.ndarray:
 
 def float_dtype(*values: Any) -> np.dtype[Any]:
     """The one real dtype for these arrays: their own, and float32 at the least."""
-    return np.dtype(jnp.promote_types(jnp.result_type(*values, float), jnp.float32))
+    with jax.numpy_dtype_promotion("standard"):
+        return np.dtype(jnp.promote_types(jnp.result_type(*values, float), jnp.float32))
 
 
 def as_floats(*values: Any) -> list[jax.Array]:

@@ -42,14 +42,19 @@ def as_history(returns: Any, name: str = "returns") -> History:
         history = _from_table(name, frame)
     values = history.values
     check_shape(name, values, (None, None), "two axes: (periods, assets)")
-    if len(values) < MIN_PERIODS or values.shape[1] < 1:
-        raise InputError(f"Need {MIN_PERIODS} periods and an asset at least, not {values.shape}.")
-    check_limit(values.shape[1], MAX_ESTIMATED_ASSETS, "assets")
+    check_size(values.shape)
     if not is_concrete(values):
         return history._replace(values=values.astype(float_dtype(values)))
     history = history._replace(values=np.asarray(values, float_dtype(values)))
     _check_values(name, history)
     return history
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    periods, assets = shape
+    if periods < MIN_PERIODS or assets < 1:
+        raise InputError(f"Need {MIN_PERIODS} periods and an asset at least, not {shape}.")
+    check_limit(assets, MAX_ESTIMATED_ASSETS, "assets")
 
 
 def _from_table(name: str, frame: Any) -> History:
@@ -86,8 +91,8 @@ def _check_values(name: str, history: History) -> None:
         row, column = np.argwhere(np.isinf(values))[0]
         when = f"in row {row}" if history.periods is None else f"at {history.periods[row]}"
         raise InputError(
-            f"The return of {name_assets([column], history.assets)} is infinite {when}. "
-            "Correct it, or mark it as missing with NaN."
+            f"The return of {name_assets([column], history.assets)} is infinite {when} of "
+            f"`{name}`. Correct it, or mark it as missing with NaN."
         )
     square = len(values) == values.shape[1] and (values.diagonal() > 0).all()
     if square and np.allclose(values, values.T, rtol=1e-5, atol=0):

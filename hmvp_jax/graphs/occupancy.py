@@ -52,7 +52,7 @@ def _cut_down(hierarchy: Hierarchy, nodes: Any) -> tuple[Plan, Any]:
     def keep(live: Any, owners: Any, sharing: int = 1) -> Any:
         """The live rows first, in a table as long as the busiest nodes would need."""
         most = np.sort(np.bincount(owners.ravel()))[-n_assets:].sum() // sharing
-        return xp.argsort(~live, stable=True)[: max(most, 1)].astype(xp.int32)
+        return _true_first(live)[: max(most, 1)]
 
     def occupied(pairs: Any) -> Any:
         return (assets[pairs] < NOWHERE).all(axis=1)
@@ -65,6 +65,7 @@ def _cut_down(hierarchy: Hierarchy, nodes: Any) -> tuple[Plan, Any]:
     slots = xp.concatenate([assets, new_slots.astype(xp.int32)])
     live_updates = (slots[updates] < NOWHERE).all(axis=1)
     kept_edges, levels = keep(live_edges, whole.edges, 2), xp.asarray(whole.levels)[nodes]
+    every_level = np.arange(len(whole.level_sizes), dtype=np.int32)
     plan = Plan(
         edges=rows(assets[whole.edges], live_edges, kept_edges),
         edge_slots=slots[whole.edge_slots][kept_edges],
@@ -73,10 +74,20 @@ def _cut_down(hierarchy: Hierarchy, nodes: Any) -> tuple[Plan, Any]:
         updates=rows(slots[updates], live_updates, keep(live_updates, updates[:, 3])),
         n_updates=live_updates.sum(dtype=xp.int32),
         levels=levels,
-        level_sizes=(levels == np.arange(len(whole.level_sizes))[:, None]).sum(1, dtype=xp.int32),
+        level_sizes=(levels[None] == every_level[:, None]).sum(1, dtype=xp.int32),
         core=whole.core,
     )
     return plan, kept_edges
+
+
+def _true_first(flags: Any) -> Any:
+    """The positions that are true, and then the others. XLA's sort would take far longer."""
+    xp = flags.__array_namespace__()
+    if xp is np:
+        return np.argsort(~flags, stable=True).astype(np.int32)
+    positions, before = xp.arange(len(flags), dtype=xp.int32), xp.cumsum(flags, dtype=xp.int32)
+    places = xp.where(flags, before - 1, flags.sum(dtype=xp.int32) + positions - before)
+    return xp.zeros_like(positions).at[places].set(positions)
 
 
 @lru_cache(maxsize=8)

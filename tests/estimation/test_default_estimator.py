@@ -213,7 +213,7 @@ def test_real_windows_in_float32_and_a_real_basket(data):
         exact = hmvp.min_variance(np.asarray(covariance.to_dense(), float), lower=0.0, upper=0.05)
         assert portfolio.ok
         assert portfolio.weights.dtype == np.float32
-        assert np.abs(portfolio.weights - exact.weights).max() < 1e-4
+        assert np.abs(np.subtract(portfolio.weights, exact.weights)).max() < 1e-4
     basket = hmvp.select_basket(returns.cov(), hmvp.Hierarchy("sierpinski", 2))
     assert basket.contrast > basket.random_contrasts.max()
 

@@ -45,6 +45,7 @@ def run_backtest(
         *schedule(terminal, history, settings.window, horizon),
         shrinkage=settings.shrinkage if modelling.model else None,
         family=modelling.family or "sierpinski",
+        placement=modelling.placement,
         periods_per_year=history.periods_per_year,
         on_rebalance=lambda done, total: terminal.progress(
             f"Rebalance {done} of {total}", done == total

@@ -124,9 +124,9 @@ def page(title: str, headline: dict[str, str], allocation: Allocation, notes: li
         text = "Net weights, so a short position offsets a long one."
         sections.append(Section("Exposure by sector", text, drawing, [["Sector", *totals], *cells]))
     if model.fit:
-        parts = decompose(
-            model.covariance, portfolio._replace(variance=_own(allocation)), portfolio.weights
-        )
+        covariance, mandate, _ = allocation.problem
+        own = portfolio._replace(variance=_own(allocation))
+        parts = decompose(covariance, mandate.without("benchmark"), own)
         sections += [
             Section(
                 "The portfolio on its hierarchy",

@@ -58,7 +58,7 @@ def _validated(
         return None
     try:
         with warnings.catch_warnings(action="ignore", category=HmvpWarning):
-            estimator = model.settings, model.fit.hierarchy.family
+            estimator = model.settings, model.placing, model.fit.hierarchy.family
             variances = validated_risk(model.returns.to_numpy(), *estimator, *problem[1:])
     except HmvpError as error:
         terminal.note(f"{warning}, and it could not be cross-validated: {error}")

@@ -46,6 +46,7 @@ def run_train(
     terminal.note(f"Placing assets for each window. Losses are relative to the {rival}")
     options |= read_constraints([], bounds).arguments | {
         "family": modelling.family,
+        "placement": modelling.placement,
         "on_step": show,
     }
     returns = [each.returns for each in histories]

@@ -17,6 +17,7 @@ from hmvp_jax.estimation.factors import (
     presence_of,
     regress,
     standardise,
+    unit_series,
 )
 from hmvp_jax.estimation.screening import flaws
 from hmvp_jax.estimation.shrinkage import Shrinkage
@@ -36,12 +37,23 @@ class Statistics(NamedTuple):
     volatilities: Array  # With the components' weights on the periods.
     sample_variances: Array
     excluded: Array
-    of_assets: Array  # A row of features for each; the same for the next two.
+    of_assets: Array  # A row of features for each; the same for the next.
     of_components: Array
-    of_edges: Array
     strengths: Array  # The log of each eigenvalue over the most that noise explains.
-    correlations: Array  # Of the residuals at the ends of each edge.
+    of_window: Array  # The features that end every row.
     noise: Array  # The size of a correlation that chance explains.
+
+
+class Residuals(NamedTuple):
+    """A series of unit length for each asset, so that products are correlations."""
+
+    plain: Array
+    robust: Array  # With its outliers pulled in.
+
+
+class EdgeStatistics(NamedTuple):
+    features: Array
+    correlations: Array  # Of the residuals at the ends of each edge.
 
 
 def component_capacity(periods: int, assets: int) -> int:
@@ -49,11 +61,11 @@ def component_capacity(periods: int, assets: int) -> int:
 
 
 @partial(jax.jit, static_argnames="capacity")
-def describe(returns: Array, pairs: Array, capacity: int) -> Statistics:
-    """``pairs`` are the assets on each edge. Empty periods and excluded assets change nothing."""
+def describe(returns: Array, capacity: int) -> tuple[Statistics, Residuals]:
+    """Empty periods and excluded assets change nothing."""
     make_room_to_compile()
     excluded = flaws(jax.lax.stop_gradient(returns)).any(axis=0)
-    observed = ~jnp.isnan(returns) & ~excluded
+    observed = ~jnp.isnan(returns) & ~excluded[None]
     returns, seen = jnp.where(observed, returns, 0), observed.astype(returns.dtype)
     present, usable = seen.max(axis=1), seen.max(axis=0)
     n_assets, length = or_one(usable.sum()), or_one(present.sum())
@@ -71,22 +83,21 @@ def describe(returns: Array, pairs: Array, capacity: int) -> Statistics:
     eigenvalues, components = principal_components(scores * root, capacity)
     rank = jnp.arange(capacity, dtype=returns.dtype)
     real = (rank < jnp.maximum(jnp.minimum(n_assets - 1, length - 2), 1)) & (eigenvalues > 1e-4)
-    eigenvalues, components = jnp.maximum(eigenvalues, 1e-4), jnp.where(real, components, 0)
+    eigenvalues, components = jnp.maximum(eigenvalues, 1e-4), jnp.where(real[None], components, 0)
     loadings = regress(scores * root, observed, components, n_assets / n_periods / eigenvalues)
-    upright = jnp.where(loadings.sum(axis=0) < 0, -1, 1).astype(returns.dtype)
+    upright = jnp.where(loadings.sum(axis=0, keepdims=True) < 0, -1, 1).astype(returns.dtype)
     loadings, series = loadings * upright, components * upright * present[:, None] / root
 
     def without(share: Array) -> Array:
-        return seen * (scores - dot(series * share, loadings.T))
+        return seen * (scores - dot(series * share.astype(series.dtype)[None], loadings.T))
 
     presence = presence_of(eigenvalues, n_assets, n_periods, Shrinkage())
     specific, residuals = without(rank == 0), without(presence)
-    recent = present * 0.5 ** (ages * length / jnp.array(RECENT_HALF_LIVES, ages.dtype)[:, None])
+    recent = jnp.stack([present * 0.5 ** (ages * length / life) for life in RECENT_HALF_LIVES])
     market = series[:, 0]
-    views = recent[1], present / (1 + market**2) ** 2, present * (market < 0)
-    shifts = [_slopes(view, series, specific, seen) - loadings * (rank > 0) for view in views]
+    views = recent[1], present / (1 + market**2) ** 2, jnp.where(market < 0, present, 0)
+    shifts = [_slopes(view, series, specific, seen) - loadings.at[:, 0].set(0) for view in views]
     lagged = dot(specific[1:].T, (weights[:, None] * series)[:-1])
-    shifts_ = jnp.stack([shifts[0], shifts[1], lagged], axis=-1) * real[:, None]
 
     plain, sample = standardise(returns, seen)
     turbulence = (plain**2).sum(axis=1) / or_one(seen.sum(axis=1))
@@ -94,8 +105,8 @@ def describe(returns: Array, pairs: Array, capacity: int) -> Statistics:
     betas = loadings[:, 0] * volatilities
     per_asset = jnp.vstack(
         [
-            _log(over(recent, specific**2) / or_one(level)),
-            _log(over(recent[:2], residuals**2) / or_one(own)),
+            _log(over(recent, specific**2) / or_one(level)[None]),
+            _log(over(recent[:2], residuals**2) / or_one(own)[None]),
             3 * _log(over(weights, jnp.abs(specific)) / jnp.sqrt(or_one(level))),
             _log(over(weights, specific**4) / or_one(level) ** 2) / 2,
             2 * jnp.log(volatilities),
@@ -106,7 +117,9 @@ def describe(returns: Array, pairs: Array, capacity: int) -> Statistics:
             4 * loadings[:, 0],
             5 * jnp.stack([shift[:, 0] for shift in (*shifts, lagged)]),
             5 * dot(weights[1:], specific[1:] * specific[:-1]) / or_one(level),
-            over(weights, jnp.tanh(specific / jnp.sqrt(or_one(level)))) * jnp.sqrt(n_periods) * 3,
+            over(weights, jnp.tanh(specific / jnp.sqrt(or_one(level))[None]))
+            * jnp.sqrt(n_periods)
+            * 3,
             over(weights, returns) / volatilities * jnp.sqrt(n_periods) / 2,
             2 * _log(seen.sum(axis=0) / length),
         ]
@@ -127,7 +140,7 @@ def describe(returns: Array, pairs: Array, capacity: int) -> Statistics:
         [
             jnp.minimum(strengths, 2),
             jnp.log1p(rank) - 1.5,
-            rank == 0,
+            (rank == 0).astype(rank.dtype),
             _log(n_assets * (squares**2).sum(axis=0) / or_one(squares.sum(axis=0) ** 2) / 3),
             _log(dot(weights, series**4) / 3) / 2,
             _log(dot(recent[:2], series**2) / or_one(recent[:2].sum(axis=1))[:, None]),
@@ -135,35 +148,37 @@ def describe(returns: Array, pairs: Array, capacity: int) -> Statistics:
         ]
     )
 
-    noise = chance_correlation(n_assets, n_periods)
-    correlations = _on_edges(residuals * root, pairs)
-    robust = _on_edges(jnp.tanh(residuals / jnp.sqrt(or_one(own))) * root, pairs)
-    per_edge = jnp.stack([correlations / noise, 3 * correlations, robust / noise])
-    return Statistics(
+    statistics = Statistics(
         loadings=loadings,
-        shifts=shifts_,
+        shifts=jnp.where(real[None, :, None], jnp.stack([*shifts[:2], lagged], axis=-1), 0),
         remainders=over(weights, without(real) ** 2),
         volatilities=volatilities,
         sample_variances=sample**2,
         excluded=excluded,
         of_assets=_features(per_asset - across(per_asset), whole),
         of_components=_features(per_component, whole),
-        of_edges=_features(per_edge, whole),
         strengths=strengths,
-        correlations=correlations,
-        noise=noise,
+        of_window=whole,
+        noise=chance_correlation(n_assets, n_periods),
     )
+    robust = jnp.tanh(residuals / jnp.sqrt(or_one(own))[None])
+    return statistics, Residuals(unit_series(residuals * root), unit_series(robust * root))
+
+
+@jax.jit
+def describe_edges(seen: Statistics, residuals: Residuals, pairs: Array) -> EdgeStatistics:
+    """``pairs`` are the assets on each edge."""
+    plain, robust = (
+        (take(series, pairs[:, 0]) * take(series, pairs[:, 1])).sum(axis=1) for series in residuals
+    )
+    per_edge = jnp.stack([plain / seen.noise, 3 * plain, robust / seen.noise])
+    return EdgeStatistics(_features(per_edge, seen.of_window), plain)
 
 
 def _slopes(weights: Array, series: Array, values: Array, seen: Array) -> Array:
     """Of each asset's ``values`` on each series alone. A ridge steadies those with few periods."""
     weights = weights[:, None] / or_one(weights.sum())
     return dot(values.T, weights * series) / (dot(seen.T, weights * series**2) + 0.02)
-
-
-def _on_edges(series: Array, pairs: Array) -> Array:
-    unit = (series / jnp.sqrt(or_one((series**2).sum(axis=0)))).T
-    return (take(unit, pairs[:, 0]) * take(unit, pairs[:, 1])).sum(axis=1)
 
 
 def _features(own: Array, whole: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import Array
 from hmvp_jax.backend.arrays import dot
 from hmvp_jax.covariance.edges import definite_covariances
 from hmvp_jax.estimation.factors import with_placeholders
-from hmvp_jax.estimation.network.features import Statistics
+from hmvp_jax.estimation.network.features import EdgeStatistics, Statistics
 
 WIDTH = 16
 LEAST_OWN_SHARE = 0.01
@@ -30,8 +30,8 @@ class Layers(NamedTuple):
     bias: Array
 
     def __call__(self, features: Array) -> Array:
-        hidden = jnp.tanh(dot(features, self.hidden) + self.hidden_bias)
-        outputs = dot(hidden, self.output) + dot(features, self.direct) + self.bias
+        hidden = jnp.tanh(dot(features, self.hidden) + self.hidden_bias[None])
+        outputs = dot(hidden, self.output) + dot(features, self.direct) + self.bias[None]
         return MOST_OUTPUT * jnp.tanh(jnp.nan_to_num(outputs).T / MOST_OUTPUT)
 
 
@@ -91,19 +91,21 @@ def from_lists(parts: Any) -> Network:
 
 
 @jax.jit
-def model_parts(network: Network, seen: Statistics, pairs: Array) -> tuple[Array, Array, Array]:
+def model_parts(
+    network: Network, seen: Statistics, edges: EdgeStatistics, pairs: Array
+) -> tuple[Array, Array, Array]:
     """The loadings, the residual variances, and the covariance on the edge of each of ``pairs``."""
     network = jax.tree.map(lambda x: jnp.asarray(x, seen.loadings.dtype), network)
     own_size, beta_move, others_size, asset_size = network.assets(seen.of_assets)
     keep, release, size, *gains = network.components(seen.of_components)
-    first, usable = jnp.arange(len(keep)) == 0, ~seen.excluded
+    first, usable = jnp.zeros_like(keep).at[0].set(1), ~seen.excluded
 
     # A component is kept as a factor as far as it stands out from noise. The rest is residual.
     kept = jax.nn.sigmoid(4 * seen.strengths + 6 * first + 3 * keep)
-    explained = kept * jax.nn.sigmoid(1 + 4 * first.astype(kept.dtype) + 3 * release)
+    explained = kept * jax.nn.sigmoid(1 + 4 * first + 3 * release)
     own = seen.remainders + dot(seen.loadings**2, 1 - explained) + LEAST_OWN_SHARE
-    loadings = seen.loadings + (seen.shifts * jnp.stack(gains, axis=-1)).sum(axis=-1)
-    loadings *= jnp.sqrt(kept + 1e-12) * jnp.exp(size - 0.2 * ~first)
+    loadings = seen.loadings + (seen.shifts * jnp.stack(gains, axis=-1)[None]).sum(axis=-1)
+    loadings *= (jnp.sqrt(kept + 1e-12) * jnp.exp(size - 0.2 * (1 - first)))[None]
 
     volatilities = seen.volatilities * jnp.exp(asset_size / 2)
     loadings *= volatilities[:, None]
@@ -116,7 +118,7 @@ def model_parts(network: Network, seen: Statistics, pairs: Array) -> tuple[Array
     totals = variances + (loadings**2).sum(axis=1)
     scale = jnp.exp(jnp.log(seen.sample_variances / totals).mean(where=usable))
     variances = with_placeholders(variances * scale, usable)
-    (trust,) = network.edges(seen.of_edges)
-    trust = jax.nn.sigmoid(3 * (jnp.abs(seen.correlations) / seen.noise - 2 + trust))
-    covariances = definite_covariances(variances, pairs, seen.correlations * trust)
+    (trust,) = network.edges(edges.features)
+    trust = jax.nn.sigmoid(3 * (jnp.abs(edges.correlations) / seen.noise - 2 + trust))
+    covariances = definite_covariances(variances, pairs, edges.correlations * trust)
     return jnp.where(usable[:, None], loadings * jnp.sqrt(scale), 0), variances, covariances

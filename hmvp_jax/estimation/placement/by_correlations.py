@@ -30,7 +30,7 @@ class HierarchyFit(NamedTuple):
     """
 
     hierarchy: Hierarchy
-    nodes: Indices
+    nodes: Any
     captured: float
     score: float
     runners_up: tuple[Any, ...] = ()

@@ -74,7 +74,7 @@ def credible(correlations: Any, noise: Array) -> Any:
 def _known_value(value: Any) -> Any:
     if (known := known_value(value)) is None:
         raise InputError(
-            "Placing assets on nodes is a discrete step that cannot run under jit or vmap. "
-            "Call `place_assets(returns)` outside, and pass its result as `placement=`."
+            "Annealing the placement cannot run under jit or vmap. Pass `placement='quick'`, or "
+            "call `place_assets(returns)` outside and pass its result as `placement=`."
         )
     return np.asarray(known) if jnp.ndim(known) else float(known)

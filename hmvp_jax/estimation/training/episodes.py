@@ -17,7 +17,7 @@ class Episodes(NamedTuple):
     """Each episode's window, and before it the previous rebalance's if turnover counts."""
 
     ends: Indices  # (episodes, 1 or 2): the period after each window's last.
-    nodes: Indices  # (episodes, 1 or 2, assets): the placement made from that window.
+    nodes: Indices | None  # (episodes, 1 or 2, assets): any placement annealed for that window.
 
 
 def split_in_time(
@@ -39,9 +39,8 @@ def split_in_time(
 
 
 def place_episodes(
-    returns: NDArray[Any], starts: Indices, window: int, lags: Indices, hierarchy: Hierarchy
+    returns: NDArray[Any], ends: Indices, window: int, hierarchy: Hierarchy
 ) -> Episodes:
-    ends = starts[:, None] - lags
     nodes = {
         end: place_residuals(returns[end - window : end], hierarchy.family).nodes
         for end in np.unique(ends)

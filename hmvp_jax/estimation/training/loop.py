@@ -51,6 +51,7 @@ class Training(NamedTuple):
     validation: float
     turnover_penalty: float
     family: Family
+    quick: bool
     mesh: Mesh | None
 
 
@@ -103,7 +104,8 @@ def train(
                 f"ending at periods {sorted(fitted.ends[rows, -1].tolist())}. "
                 "Lower the learning rate, or use float64."
             )
-        updates, state = optimiser.update(gradient, state, offsets)
+        with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer power.
+            updates, state = optimiser.update(gradient, state, offsets)
         offsets = optax.apply_updates(offsets, updates)
 
         held_out_loss = None
@@ -138,7 +140,9 @@ def _market(
     lags = np.array([horizon, 0] if training.turnover_penalty else [0])
 
     def episodes(starts: Indices) -> tuple[Episodes, np.ndarray]:
-        placed = place_episodes(np.asarray(values), starts, window, lags, task.hierarchy)
+        placed = Episodes(starts[:, None] - lags, None)
+        if not training.quick:
+            placed = place_episodes(np.asarray(values), placed.ends, window, task.hierarchy)
         losses = _all_losses(offsets, placed, problem, task, training.batch_size)
         return _usable(placed, losses, warn)
 
@@ -162,7 +166,7 @@ def _all_losses(
 
 
 def _take(episodes: Episodes, rows: Any) -> Episodes:
-    return Episodes(episodes.ends[rows], episodes.nodes[rows])
+    return jax.tree.map(lambda part: part[rows], episodes)
 
 
 def _usable(
@@ -183,7 +187,8 @@ def _episode_loss(episode: Episodes, shrinkage: Settings, problem: Any, task: _T
 
     def allocate(end: Any, nodes: Any) -> Array:
         past = jax.lax.dynamic_slice_in_dim(returns, end - task.window, task.window)
-        model = estimate(past, shrinkage, HierarchyFit(task.hierarchy, nodes, 0.0, 0.0))
+        fit = None if nodes is None else HierarchyFit(task.hierarchy, nodes, 0.0, 0.0)
+        model = estimate(past, shrinkage, fit or "quick", task.hierarchy.family)
         return solve_portfolio(model.covariance, mandate.replace(excluded=model.excluded)).weights
 
     weights = jax.vmap(allocate)(*episode)
