@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
-from jax.custom_derivatives import SymbolicZero
 from numpy.typing import NDArray
 
 from hmvp_jax.backend.compat import varying_like
@@ -51,6 +50,11 @@ def scale_rows(scales: Array, array: Array) -> Array:
     return array * (scales if array.ndim == 1 else scales[:, None])
 
 
+def add_rows(array: Array) -> Array:
+    """``array.sum(axis=0)`` for a few long rows. Additions fuse with other work; a sum does not."""
+    return sum(array, jnp.zeros(array.shape[1:], array.dtype))
+
+
 def by_column(function: Callable[[Array], Array], array: Array) -> Array:
     return function(array) if array.ndim == 1 else jax.vmap(function, 1, 1)(array)
 
@@ -79,34 +83,5 @@ def worth_keeping(values: Any) -> Any:
     return jax.tree.map(partial(checkpoint_name, name=KEPT), values)
 
 
-def is_float(array: Array) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.floating))
-
-
-@jax.custom_jvp
-def void_unless(valid: Array, results: Any, inputs: Any) -> Any:
-    """``results``, or if not ``valid``, NaN in each float and in its derivatives in ``inputs``."""
-    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan) if is_float(x) else x, results)
-
-
-# A plain `where` would give a failure the plausible gradient 0, and multiplying by NaN would spoil
-# a loss that masks it out. Here a zero tangent or cotangent stays zero and any other becomes NaN.
-# `custom_linear_solve` is JAX's way to state such a map with its transpose.
-@partial(void_unless.defjvp, symbolic_zeros=True)
-def _void_unless_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    valid = primals[0]
-    moved = [t for t in jax.tree.leaves(tangents[2]) if not isinstance(t, SymbolicZero)]
-    # A failed solve need not depend on every input, so this ties it to them all.
-    any_change = sum(tangent.sum() for tangent in moved if is_float(tangent))
-
-    def spoil(_: Any, x: Array) -> Array:
-        return jnp.where(valid | (x == 0), x, jnp.nan)
-
-    def tangent_of(result: Array, tangent: Any) -> Any:
-        if not is_float(result):
-            return tangent
-        tangent = jnp.zeros_like(result) if isinstance(tangent, SymbolicZero) else tangent
-        tangent += jnp.where(valid, 0, any_change).astype(result.dtype)
-        return jax.lax.custom_linear_solve(lambda x: x, tangent, spoil, symmetric=True)
-
-    return void_unless(*primals), jax.tree.map(tangent_of, primals[1], tangents[1])
+def is_float(array: Any) -> bool:
+    return bool(jnp.issubdtype(getattr(array, "dtype", type(array)), jnp.floating))

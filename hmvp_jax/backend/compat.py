@@ -17,6 +17,8 @@ NATIVE_ROW_BYTES = 176
 # jaxlib runs a batch of LAPACK calls on the calling thread if it has under 200,000 operations
 # (`kMinWorkPerTask` in its `lapack_kernels.cc`). This leaves a margin.
 LAPACK_INLINE_OPERATIONS = 150_000
+# OpenBLAS solves a triangle on the calling thread if the right-hand side has fewer entries.
+BLAS_INLINE_ENTRIES = 1024
 
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 

@@ -15,9 +15,12 @@ import jax.scipy.linalg
 from jax import Array
 
 from hmvp_jax.backend.arrays import dot
-from hmvp_jax.backend.compat import LAPACK_INLINE_OPERATIONS, varying_like
+from hmvp_jax.backend.compat import BLAS_INLINE_ENTRIES, LAPACK_INLINE_OPERATIONS, varying_like
 from hmvp_jax.backend.deferred import call_lapack
 from hmvp_jax.backend.platforms import by_platform
+from hmvp_jax.backend.tiling import run_in_tiles
+
+LEAST_THREADED_WORK = 1_000_000  # Operations in a triangular solve, from which threads pay.
 
 
 @jax.jit
@@ -41,6 +44,8 @@ def _order_after(swaps: Array) -> Array:
         return jnp.where(order == row, other, jnp.where(order == other, row, order)), None
 
     rows = jnp.arange(len(swaps), dtype=swaps.dtype)
+    if not len(swaps):
+        return rows
     return jax.lax.scan(undo, varying_like(rows, swaps), rows, reverse=True)[0]
 
 
@@ -57,7 +62,19 @@ def lu_solve(factors: tuple[Array, Array], rhs: Array, transposed: bool = False)
 
 def _substitute(triangle: Array, rhs: Array, **options: Any) -> Array:
     routine = partial(jax.scipy.linalg.solve_triangular, **options)
-    return call_lapack(routine, len(triangle) * rhs.size, triangle, rhs)
+    size = len(triangle)
+
+    def at_once(triangle: Array, rhs: Array) -> Array:
+        return call_lapack(routine, size * rhs.size, triangle, rhs)
+
+    def in_strips(triangle: Array, rhs: Array) -> Array:
+        """BLAS would wake its threads for the whole, which takes ten times as long as the work."""
+        width = (BLAS_INLINE_ENTRIES - 1) // size
+        return run_in_tiles(lambda strip: at_once(triangle, strip.T).T, rhs.T, width).T
+
+    if rhs.size == size or rhs.size < BLAS_INLINE_ENTRIES or size * rhs.size > LEAST_THREADED_WORK:
+        return at_once(triangle, rhs)
+    return by_platform(triangle, rhs, cpu=in_strips, accelerator=at_once)
 
 
 @jax.custom_jvp

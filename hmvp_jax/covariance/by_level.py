@@ -83,7 +83,7 @@ def _by_cluster(covariance: Hierarchical, weights: Array) -> list[Array]:
 def _by_plan(plan: Plan, parts: Array) -> list[Array]:
     """Each asset is a cluster. If the plan is traced, every level has a place for every asset."""
     if not is_concrete(plan):
-        return list(jnp.where(plan.levels == np.arange(len(plan.level_sizes))[:, None], parts, 0))
+        return [jnp.where(plan.levels == k, parts, 0) for k in range(len(plan.level_sizes))]
     ends = np.cumsum(np.trim_zeros(np.asarray(plan.level_sizes)))
     return jnp.split(parts[np.argsort(np.asarray(plan.levels), kind="stable")], ends[:-1])
 

@@ -32,7 +32,7 @@ class OnEdges(Covariance):
     @jax.jit  # Traced once. A constant table that a derivative closed over would break shard_map.
     def multiply(self, vector: Array) -> Array:
         edges, covariances = self.ties()
-        terms = covariances * take(vector, edges.T[::-1])
+        terms = covariances[None] * take(vector, edges.T[::-1])
         product = jnp.asarray(self.variances * vector)
         return product.at[edges.T].add(terms, mode="drop", wrap_negative_indices=False)
 

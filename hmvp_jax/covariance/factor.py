@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hmvp_jax.backend import linalg
-from hmvp_jax.backend.arrays import dot, inner, worth_keeping
+from hmvp_jax.backend.arrays import dot, inner, scale_rows, worth_keeping
 from hmvp_jax.backend.platforms import repeat_while
 from hmvp_jax.covariance.dense import FILE_ROUNDING, Cholesky, asymmetric
 from hmvp_jax.covariance.interface import Covariance, Factorisation
@@ -34,8 +34,8 @@ class Capacitance:
         return cls(linalg.lu_factor(identity + dot(correlations, gram)), correlations, scales)
 
     def solve(self, rhs: Array) -> Array:
-        solved = linalg.lu_solve(self.lu, dot(self.scaled * self.scales, rhs))
-        return (self.scales * solved.T).T
+        solved = linalg.lu_solve(self.lu, dot(self.scaled * self.scales[None], rhs))
+        return scale_rows(self.scales, solved)
 
 
 @jax.tree_util.register_dataclass
@@ -145,7 +145,9 @@ def standardise(factor_covariance: Array) -> tuple[Array, Array]:
     """The factors' volatilities and correlations. A factor with no variance has zeros."""
     matrix = (factor_covariance + factor_covariance.T) / 2
     volatilities = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-    return volatilities, jnp.where(matrix == 0, 0, matrix / volatilities / volatilities[:, None])
+    return volatilities, jnp.where(
+        matrix == 0, 0, matrix / volatilities[None] / volatilities[:, None]
+    )
 
 
 def is_semidefinite(factor_covariance: Array) -> Array:

@@ -101,13 +101,16 @@ class Masked(Factorisation):
         return self.whole.pivots()
 
     def reduce(self, rhs: Array) -> Array:
-        return self.whole.reduce(jnp.where(self.free, rhs.T, 0).T)
+        return self.whole.reduce(self._on_free(rhs))
 
     def substitute(self, divided: Array) -> Array:
         return self.whole.substitute(divided)
 
     def solve(self, rhs: Array) -> Array:
-        return self.whole.solve(jnp.where(self.free, rhs.T, 0).T)
+        return self.whole.solve(self._on_free(rhs))
+
+    def _on_free(self, rhs: Array) -> Array:
+        return jnp.where(self.free if rhs.ndim == 1 else self.free[:, None], rhs, 0)
 
 
 def stiffened(variances: Array, free: Array | None, shift: Array | float) -> Array:

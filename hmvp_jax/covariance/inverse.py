@@ -9,6 +9,7 @@ from jax import Array
 
 from hmvp_jax.backend.arrays import by_column
 from hmvp_jax.backend.compat import make_room_to_compile
+from hmvp_jax.backend.failures import frozen_unless
 from hmvp_jax.backend.platforms import repeat_while
 from hmvp_jax.covariance.interface import Covariance, Factorisation
 from hmvp_jax.schur.lanes import in_lanes
@@ -34,13 +35,14 @@ class Inverse(NamedTuple):
     def multiply(self, rhs: Array, lean: bool = False) -> Array:
         """Σ⁻¹ rhs, unchecked. Since dx = Σ⁻¹ (d rhs - dΣ x), a derivative is one more solve."""
         forward = self.factorisation.solve_lean if lean else self.factorisation.solve
+        covariance, rhs = frozen_unless(self.exists, (self.covariance, rhs))
 
         def mask(vector: Array) -> Array:
             return vector if self.free is None else jnp.where(self.free, vector, 0)
 
         def solve(vector: Array) -> Array:
             return jax.lax.custom_linear_solve(
-                lambda x: mask(self.covariance.multiply(mask(x))),
+                lambda x: mask(covariance.multiply(mask(x))),
                 vector,
                 lambda _, b: forward(b),
                 lambda _, b: self.factorisation.solve_lean(b),

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from hmvp_jax.backend.arrays import dot, worth_keeping
+from hmvp_jax.backend.failures import frozen_unless
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import definiteness
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.qp.feasibility import plainly_infeasible, well_posed
-from hmvp_jax.portfolio.qp.goals import meet_goal
+from hmvp_jax.portfolio.qp.goals import at_goal, find_goal
 from hmvp_jax.portfolio.qp.standard_form import standard_form
 from hmvp_jax.portfolio.qp.uniqueness import Method, Solver
 from hmvp_jax.portfolio.shadow_prices import shadow_prices
@@ -16,8 +17,8 @@ from hmvp_jax.portfolio.solution import Solution, Status, covariance_status, fir
 
 
 def solve_constrained(covariance: Covariance, mandate: Mandate, method: Method) -> Solution:
-    program = standard_form(covariance, mandate)
-    plain, fixed = jax.lax.stop_gradient((program, mandate))
+    fixed = jax.lax.stop_gradient(mandate)
+    plain = standard_form(jax.lax.stop_gradient(covariance), fixed)
     shift = plain.damping * plain.scale
     margin, definite, semidefinite = worth_keeping(
         definiteness(plain.covariance, plain.variances, shift)
@@ -29,15 +30,24 @@ def solve_constrained(covariance: Covariance, mandate: Mandate, method: Method) 
     )
     solver = Solver(method, refusal == Status.OK, definite, ~(margin >= plain.eps**0.5))
     if mandate.has_goal:
-        program, found, binds = meet_goal(solver, program, mandate)
+        found, aim = find_goal(solver, plain, fixed)
     else:
-        found, binds = solver.search(plain, method.first_guess(plain)), None
-    optimum = solver.near(jax.lax.stop_gradient(program), found)(program)
+        found, aim = solver.search(plain, method.first_guess(plain)), None
+
+    # The search ran on constants. Derivatives come from here on, and only if it succeeded.
+    solved = found.status == Status.OK
+    program = plain
+    if method.differentiable:
+        covariance, mandate = frozen_unless(solved, (covariance, mandate))
+        program = standard_form(covariance, mandate)
+    if aim is not None:
+        program = at_goal(solver, program, mandate, found, aim)
+        plain = jax.lax.stop_gradient(program)
+    optimum = solver.near(plain, found)(program)
 
     weights, variance = optimum.weights, program.variance(optimum.weights)
     variance -= jax.lax.stop_gradient(jnp.minimum(variance, 0))  # Rounding, if there is no risk.
     conditioning = covariance_status(plain.variances, margin, weights - program.centre, variance)
-    solved = found.status == Status.OK
     status = first_of(
         (refusal != Status.OK, refusal),
         (found.status == Status.INFEASIBLE, Status.INFEASIBLE),
@@ -50,6 +60,6 @@ def solve_constrained(covariance: Covariance, mandate: Mandate, method: Method) 
         weights,
         variance,
         worth_keeping(status),
-        shadow_prices(program, mandate, optimum, binds),
+        shadow_prices(program, mandate, optimum, None if aim is None else aim.binds),
         None if returns is None else dot(jnp.where(program.held, returns, 0), weights),
     )

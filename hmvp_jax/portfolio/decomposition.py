@@ -9,6 +9,7 @@ from jax import Array
 from hmvp_jax.covariance.by_level import shares
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solution import Solution
 
 
@@ -20,8 +21,9 @@ class Shares(NamedTuple):
     portfolio: Solution
 
 
-def decompose(covariance: Covariance, portfolio: Solution, weights: Array) -> Shares:
-    """The variance of ``weights``: the portfolio's, less any benchmark's."""
+def decompose(covariance: Covariance, mandate: Mandate, portfolio: Solution) -> Shares:
+    """The variance of the portfolio's weights, less any benchmark's."""
+    weights = mandate.at_risk(portfolio.weights)
     by_cluster = shares(covariance, weights)
     by_level, by_asset, by_factor = _totals(covariance, weights, by_cluster)
     return Shares(by_level, by_cluster, by_asset, by_factor, portfolio)

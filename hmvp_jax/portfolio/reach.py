@@ -48,7 +48,7 @@ def reachable_returns(mandate: Mandate) -> Array:
     first, extreme = found[:, 0], jnp.nanmax(found, axis=1)
     # With no limit in the way, the return grows as fast as the aversion falls.
     unbounded = (extreme - first > 50 * (jnp.abs(first) + spread * size)) & (spread > 0)
-    return jnp.array([-1, 1]) * jnp.where(unbounded, jnp.inf, extreme)
+    return jnp.array([-1, 1], extreme.dtype) * jnp.where(unbounded, jnp.inf, extreme)
 
 
 def least_volatility(covariance: Covariance, mandate: Mandate) -> float:

@@ -56,7 +56,7 @@ def first_order(
     """The weights and the variance in each of a batch of scenarios, to first order."""
     marginal = covariance.multiply(at_risk := mandate.at_risk(base.weights))
     stressed = jax.vmap(lambda scenario: scenario.multiply(at_risk))(scenarios)
-    pushes = stressed.astype(marginal.dtype) - marginal
+    pushes = stressed.astype(marginal.dtype) - marginal[None]
     moves = jax.vmap(respond, (None, None, 0))(covariance, mandate, pushes)
     if mandate.row_mix is not None and isinstance(scenarios, FactorModel):
         assert isinstance(covariance, FactorModel)
@@ -66,7 +66,7 @@ def first_order(
             lambda end: jax.jvp(lambda b: solve(b).weights, (start,), (end - start,))[1]
         )(ends)
     change = dot(pushes, at_risk) + 2 * dot(moves, marginal)
-    return base.weights + moves, base.variance + change
+    return base.weights[None] + moves, base.variance + change
 
 
 # The variance moves by wᵀ dΣ w, and through the weights by rᵀ dΣ w, where r is its gradient in the

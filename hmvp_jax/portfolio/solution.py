@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import void_unless
+from hmvp_jax.backend.failures import void_unless
 from hmvp_jax.covariance.inverse import rounding_margin
 from hmvp_jax.schur.lanes import in_lanes
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hmvp_jax.backend.compat import make_room_to_compile, varying_like
+from hmvp_jax.backend.failures import frozen_unless
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.portfolio.constrained import solve_constrained
@@ -55,19 +56,18 @@ def _closed_form(covariance: Covariance, mandate: Mandate) -> Solution:
     """Algorithm 6: w = x / 1ᵀx and variance = 1 / 1ᵀx, where Σ x = 1."""
     budget, ones = mandate.budget, jnp.ones(covariance.n_assets, covariance.dtype)
     free = None if mandate.excluded is None else ~mandate.excluded
-    inverse = invert(covariance, free)
-    # In units of a variance, x and its derivatives stay within float32's range at any scale.
-    scale = jax.lax.stop_gradient(jnp.abs(covariance.diagonal()[0]))
-    solution = inverse.multiply(scale * ones)
-    total = solution.sum()
-    weights, variance = solution / total, scale / total
-    status = first_of(
+    refusal = first_of(
         (~jnp.isfinite(budget), Status.INVALID_INPUT),
         (jnp.array(False) if free is None else ~free.any(), Status.INFEASIBLE),
-        (
-            jnp.array(True),
-            covariance_status(covariance.diagonal(), inverse.margin, solution, scale * total),
-        ),
     )
+    inverse = invert(covariance, free)
+    budget = frozen_unless(inverse.exists & (refusal == Status.OK), budget)
+    # In units of a variance, x and its derivatives stay within float32's range at any scale.
+    scale = jax.lax.stop_gradient(jnp.abs(covariance.diagonal()[0]))
+    solution = frozen_unless(refusal == Status.OK, inverse.multiply(scale * ones))
+    total = solution.sum()
+    weights, variance = solution / total, scale / total
+    conditioning = covariance_status(covariance.diagonal(), inverse.margin, solution, scale * total)
+    status = jnp.where(refusal == Status.OK, conditioning, refusal)
     prices = ShadowPrices(budget=2 * budget * variance)
     return Solution(budget * weights, budget**2 * variance, status, prices)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import read_row, take
+from hmvp_jax.backend.arrays import read_row, scale_rows, take
 from hmvp_jax.graphs.plan import NOWHERE, Plan
 from hmvp_jax.schur import schedule
 from hmvp_jax.schur.schedule import Rows
@@ -67,8 +67,10 @@ def sweep_forward(triangle: Triangle, rhs: Array) -> Array:
 
     def multiply(x: Array) -> Array:
         sources, targets = triangle.pairs.T
-        targets = jnp.where(jnp.arange(len(targets)) < triangle.n_pairs, targets, NOWHERE)
-        return x.at[targets].add((take(x, sources).T * triangle.coefficients).T, mode="drop")
+        targets = jnp.where(
+            jnp.arange(len(targets), dtype=jnp.int32) < triangle.n_pairs, targets, NOWHERE
+        )
+        return x.at[targets].add(scale_rows(triangle.coefficients, take(x, sources)), mode="drop")
 
     def solve(_: object, b: Array) -> Array:
         return schedule.run(_push, b, triangle[:2], triangle.rows)
@@ -84,12 +86,17 @@ def sweep_back(triangle: Triangle, rhs: Array) -> Array:
 
 def _push(values: Array, tables: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
     (source, target), coefficient = read_row(tables[0], row).T, read_row(tables[1], row)
-    return target, (read_row(values, source).T * coefficient).T
+    return target, _scaled(coefficient, read_row(values, source))
 
 
 def _pull(values: Array, tables: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
     (source, target), coefficient = read_row(tables[0], row).T, read_row(tables[1], row)
-    return source, (read_row(values, target).T * coefficient).T
+    return source, _scaled(coefficient, read_row(values, target))
+
+
+def _scaled(coefficients: Array, rows: Array) -> Array:
+    """One row, or a slice of rows."""
+    return scale_rows(coefficients, rows) if coefficients.ndim else coefficients * rows
 
 
 def _schur_update(slots: Array, updates: Array, row: Array) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, levels: Array, count: Array, n_levels: int) -> Self:
         """From the level of each row."""
-        used = (jnp.arange(len(levels)) < count).astype(count.dtype)
+        used = (jnp.arange(len(levels), dtype=count.dtype) < count).astype(count.dtype)
         return cls(jnp.zeros(n_levels, count.dtype).at[levels].add(used, mode="drop"), count)
 
 
@@ -94,6 +94,6 @@ def _slices(sizes: Array, width: int) -> tuple[Array, Array]:
     steps = jnp.arange(SLICES_PER_TABLE + len(sizes), dtype=sizes.dtype)
     n_slices = -(-sizes // width)
     stops, last_steps = sizes.cumsum(dtype=sizes.dtype), n_slices.cumsum(dtype=sizes.dtype)
-    level = (steps[:, None] >= last_steps[:-1]).sum(axis=1)
+    level = (steps[:, None] >= last_steps[None, :-1]).sum(axis=1)
     starts = (stops - sizes)[level] + (steps - (last_steps - n_slices)[level]) * width
     return starts, stops[level]

@@ -96,7 +96,7 @@ def test_gradients_of_a_batch(kind, bounded, dtype, tolerance):
             [[(matrix + matrix.T) / 2, jnp.ones((len(matrix), 1))], [jnp.ones(len(matrix)), 0]]
         )
         system = jnp.where(jnp.append(pinned, False)[:, None], jnp.eye(len(system)), system)
-        return jnp.linalg.solve(system, jnp.append(optimum * pinned, 1))[:-1]
+        return jnp.linalg.solve(system, jnp.append(jnp.where(pinned, optimum, 0), 1))[:-1]
 
     def ours(batch):
         return (hmvp.min_variance_batch(batch, tile=3, **bounds).weights ** 3).sum()

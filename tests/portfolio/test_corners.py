@@ -10,6 +10,7 @@ from conic import (
     LIMITS,
     clarabel_answer,
     objective,
+    optimise,
     round_mandate,
     with_every_limit,
 )
@@ -23,13 +24,13 @@ from hmvp_jax.portfolio.qp.standard_form import standard_form
 
 STEP = 1e-5
 PRICED = "budget", "lower", "upper", "max_gross", "max_turnover", "max_cash", "max_volatility"
-solve = jax.jit(lambda covariance, mandate: hmvp.min_variance(covariance, **mandate))
+solve = jax.jit(lambda covariance, mandate: optimise(covariance, **mandate))
 
 
 @jax.jit
 def along(problem, direction):
     def outcome(matrix, mandate):
-        portfolio = hmvp.min_variance(matrix, **mandate)
+        portfolio = optimise(matrix, **mandate)
         return (portfolio.weights, objective(matrix, portfolio.weights, mandate, jnp)), portfolio
 
     return jax.jvp(outcome, problem, direction, has_aux=True)[1:]
@@ -77,7 +78,7 @@ def test_slopes_lie_between_clarabels_one_sided_differences(goal):
         left, right = (np.inf if end is None else (end.value - value) / STEP for end in ends)
         slack = 2e-3 * (abs(priced) + abs(value))
         assert -left - slack <= priced <= right + slack, seed
-        corners += left + right > 10 * slack
+        corners += bool(left + right > 10 * slack)
 
         direction = random_matrix(12, seed + 1), jax.tree.map(np.zeros_like, problem[1])
         ends = [along(stepped(problem, direction, h), direction)[1].weights for h in (-1e-6, 1e-6)]
@@ -153,7 +154,7 @@ def test_gradients_beside_a_nearly_riskless_asset(tiny, dtype, lower):
 def test_a_singular_covariance_is_solved_if_the_limits_settle_it(dtype):
     def weights(matrix, upper):
         given = {"lower": dtype(0), "upper": np.array(upper, dtype)}
-        return hmvp.min_variance(np.array(matrix, dtype), **given).weights
+        return optimise(np.array(matrix, dtype), **given).weights
 
     cash = np.diag([0, 0.01, 0.04])
     assert np.allclose(weights(cash, [0.2, 1, 1]), [0.2, 0.64, 0.16], atol=1e-5)

@@ -6,7 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conic import GOALS, LIMITS, clarabel_answer, objective, round_mandate, with_every_limit
+from conic import (
+    GOALS,
+    LIMITS,
+    clarabel_answer,
+    objective,
+    optimise,
+    round_mandate,
+    with_every_limit,
+)
 from oracles import finite_difference, random_matrix
 
 import hmvp_jax as hmvp
@@ -14,7 +22,7 @@ import hmvp_jax as hmvp
 COSTS = "impact_cost", "short_cost", "quadratic_cost"
 TERMS = LIMITS + COSTS
 EVERY_COMBINATION = [chosen for size in range(9) for chosen in combinations(TERMS, size)]
-solve = jax.jit(lambda covariance, mandate: hmvp.min_variance(covariance, **mandate))
+solve = jax.jit(lambda covariance, mandate: optimise(covariance, **mandate))
 
 
 def with_every_term(mandate):
@@ -68,7 +76,7 @@ def test_derivatives_equal_finite_differences(more):
 
     def along(step):
         moved = jax.tree.map(lambda x, dx: x + step * dx, mandate, direction)
-        weights = hmvp.min_variance(matrix, **moved).weights
+        weights = optimise(matrix, **moved).weights
         return (weights**3).sum(), weights
 
     outcome = jax.jit(jax.value_and_grad(along, has_aux=True))

@@ -168,10 +168,8 @@ def test_a_vendors_model_that_is_large_enough_to_update_its_products(dtype, tole
         dtype(loadings), dtype(specific), factor_covariance=dtype(root @ root.T)
     )
     bands = hmvp.exposure_limits(-0.01, 0.01, active=True)
-    assert (
-        np.abs(hmvp.mean_variance(model, linear=bands, **mandate).weights - expected).max()
-        < tolerance
-    )
+    weights = np.asarray(hmvp.mean_variance(model, linear=bands, **mandate).weights)
+    assert np.abs(weights - expected).max() < tolerance
     if dtype == np.float64:
         aversions = {"risk_aversion": np.array([10.0, 0.1])}
         batch = hmvp.min_variance_batch(model, tile=2, linear=bands, **mandate | aversions)

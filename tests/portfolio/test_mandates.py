@@ -12,6 +12,7 @@ from conic import (
     LIMITS,
     clarabel_answer,
     objective,
+    optimise,
     round_mandate,
     with_every_limit,
 )
@@ -23,7 +24,7 @@ from hmvp_jax.sklearn import HMVP
 
 RETURNS, SECTORS = hmvp.simulate_market(6, 90)
 ASSETS, MEANS, DIAGONAL = list(RETURNS), np.array([0.02, 0.06, 0.1]), np.diag([0.01, 0.02, 0.04])
-solve = jax.jit(lambda covariance, mandate: hmvp.min_variance(covariance, **mandate))
+solve = jax.jit(lambda covariance, mandate: optimise(covariance, **mandate))
 
 
 def assert_as_clarabel(portfolio, matrix, mandate, note, tolerance=1e-6):
@@ -60,7 +61,7 @@ def test_every_type_takes_every_limit(kind):
         "estimated": (estimated, np.asarray(estimated.to_dense())),
     }[kind]
     mandate = round_mandate(matrix, [*LIMITS, "max_volatility"], 2) | {"max_turnover": 0.6}
-    portfolio = hmvp.min_variance(covariance, **mandate)
+    portfolio = optimise(covariance, **mandate)
     assert assert_as_clarabel(portfolio, matrix, mandate, kind, 1e-5)  # Clarabel's, on a cone.
 
 
@@ -136,7 +137,7 @@ def test_a_conflict_names_its_limits_and_no_others():
     def message(caps, **changes):
         groups = hmvp.group_limits(list("aabbcc"), upper=caps)
         with pytest.raises(hmvp.InfeasibleError) as caught:
-            hmvp.min_variance(cov, linear=groups, **given | changes)
+            optimise(cov, linear=groups, **given | changes)
         return str(caught.value).split("In conflict: ")[1].removesuffix(". Relax one.")
 
     assert message(0.3) == "`budget` of 1; the limits on group a, group b, group c"
@@ -153,7 +154,7 @@ def test_a_conflict_names_its_limits_and_no_others():
 def test_limits_out_of_range_are_named(name, value):
     mandate = with_every_limit(round_mandate(np.eye(12), ["max_volatility"], 0))
     with pytest.raises(hmvp.InputError, match=name):
-        hmvp.min_variance(np.eye(12), **mandate | {name: value})
+        optimise(np.eye(12), **mandate | {name: value})
 
 
 def test_arguments_that_go_together():

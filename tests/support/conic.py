@@ -157,3 +157,11 @@ def with_every_limit(mandate):
     idle = dict.fromkeys(["benchmark", "previous", "proportional_cost"], zeros)
     idle |= {"budget": 1.0, "max_gross": np.inf, "max_turnover": np.inf, "max_cash": 0.0}
     return jax.tree.map(lambda x: np.asarray(x, float), idle | mandate)
+
+
+def optimise(covariance, **mandate):
+    """Our answer, from whichever optimiser takes the mandate's goal."""
+    if "risk_free" in mandate:
+        return hmvp.max_sharpe(covariance, **mandate)
+    solve = hmvp.mean_variance if "expected_returns" in mandate else hmvp.min_variance
+    return solve(covariance, **mandate)

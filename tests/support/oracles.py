@@ -62,7 +62,9 @@ def dense_weights(matrix):
 
 
 def relative_error(actual, expected):
-    return np.abs(np.asarray(actual) - expected).max() / np.abs(expected).max()
+    return (
+        np.abs(np.asarray(actual) - np.asarray(expected)).max() / np.abs(np.asarray(expected)).max()
+    )
 
 
 def finite_difference(function, point, direction, step=1e-6):

@@ -129,7 +129,7 @@ def _by_pivoting(p: Program, weights: Array, found: Basis, wanted: Array) -> Bas
     return Basis(
         multipliers=multipliers,
         free=free | freed,
-        signs=jnp.where(sold[:n], beside[1], beside[0]),
+        signs=jnp.where(sold[None, :n], beside[1], beside[0]),
         side=jnp.where(dropped, 0, side),
         mixes=jnp.where(last.chosen[:, None] < n + m, last.mixes, -last.mixes),
         counted=last.chosen % (n + m) < n,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import dot, fold
+from hmvp_jax.backend.arrays import add_rows, dot, fold
 from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.covariance.dense import Cholesky
 from hmvp_jax.covariance.diagonal import Scaling
@@ -22,7 +22,7 @@ from hmvp_jax.portfolio.qp import kkt
 from hmvp_jax.portfolio.qp.gram import Tally, empty_tally
 from hmvp_jax.portfolio.qp.optimality import check_optimal, row_noise, snapped
 from hmvp_jax.portfolio.qp.program import Program
-from hmvp_jax.portfolio.qp.response import Guess, best_response, diagonal_part
+from hmvp_jax.portfolio.qp.response import FIRST_DIAGONAL_SHARE, Guess, best_response, diagonal_part
 
 # Goldstein's conditions: a step achieves between these shares of the rise that its slope promises.
 LEAST_SHARE, MOST_SHARE = 0.25, 0.75
@@ -48,6 +48,7 @@ class _Iterate(NamedTuple):
     slopes: Array  # Of the risk and the rows' linear parts, at these prices.
     response: Array
     is_response: Array  # False for the weights of a warm start, which are only a guess.
+    diagonal_share: Array
     strength: Array
     tally: Tally | None
     was_free: Array  # In the last step.
@@ -65,6 +66,7 @@ class _Direction(NamedTuple):
     gaps: Array  # The slope in the multipliers.
     slope: Array  # The slope in the estimate, times its change Δv.
     curvature: Array  # Δvᵀ R Δv.
+    indefinite: Array  # Whether the step shows that R is. D is then halved.
     free: Array
     independent: Array
     tally: Tally | None
@@ -76,15 +78,22 @@ def maximise(p: Program, guess: Guess, most_steps: Array, unsearched: Array) -> 
     If ``unsearched``, D is large and every step is full. That is the primal-dual active-set method.
     It can cycle, but near the optimum it serves where the response would be lost in rounding.
     """
-    diagonal = jnp.where(unsearched, 1 + p.curvature, diagonal_part(p))
     of_centre = p.exposures(p.centre)
+
+    def diagonal_at(share: Array) -> Array:
+        return jnp.where(unsearched, 1 + p.curvature, diagonal_part(p, share))
 
     def unfinished(now: _Iterate) -> Array:
         return (now.steps < most_steps) & (now.merit < 2) & jnp.isfinite(now.prices.multipliers[0])
 
     def step(now: _Iterate) -> _Iterate:
-        direction = _newton_direction(p, diagonal, of_centre, now)
-        length, prices, slopes, response, *_ = _line_search(p, diagonal, now, direction, unsearched)
+        direction = _newton_direction(p, diagonal_at(now.diagonal_share), of_centre, now)
+        # A smaller D makes a new dual function, whose values cannot be compared with the old one's.
+        share = jnp.where(direction.indefinite, now.diagonal_share / 2, now.diagonal_share)
+        full = unsearched | direction.indefinite | ~now.is_response
+        length, prices, slopes, response, *_ = _line_search(
+            p, diagonal_at(share), now, direction, full
+        )
         weights, gradient = prices.estimate, slopes + p.smooth_slope(prices.estimate)
         values = p.row_values(weights, exposures=prices.exposures + of_centre)
         optimal, closely = check_optimal(p, weights, prices.multipliers, gradient, values)
@@ -94,6 +103,7 @@ def maximise(p: Program, guess: Guess, most_steps: Array, unsearched: Array) -> 
             slopes=slopes,
             response=response,
             is_response=jnp.array(True),
+            diagonal_share=share,
             strength=jnp.clip(now.strength * change, LEAST_STRENGTH, MOST_STRENGTH),
             tally=direction.tally,
             was_free=direction.free,
@@ -113,6 +123,7 @@ def maximise(p: Program, guess: Guess, most_steps: Array, unsearched: Array) -> 
         slopes=_slopes(p, prices),
         response=guess.weights,
         is_response=guess.is_response,
+        diagonal_share=jnp.full_like(p.size, FIRST_DIAGONAL_SHARE),
         strength=jnp.full_like(p.size, FIRST_STRENGTH),
         tally=empty_tally(p.residual, p.columns),
         was_free=p.held,
@@ -152,7 +163,7 @@ def _newton_direction(p: Program, diagonal: Array, of_centre: Array, now: _Itera
     gaps = jnp.where(jnp.abs(gaps) <= margin / 8, 0, gaps)
 
     # The Lagrangian's gradient at the response. Its factors' part stays in the space of factors.
-    free, signs = p.is_free(weights, here.multipliers), jnp.sign(weights - p.breakpoints)
+    free, signs = p.is_free(weights, here.multipliers), jnp.sign(p.offsets(weights))
     gradient = now.slopes + there.residual_risk - here.residual_risk
     gradient += p.smooth_slope(weights) + p.l1_slope(here.multipliers, signs)
     of_factors = p.factor_prices(there.exposures - here.exposures)
@@ -175,9 +186,10 @@ def _newton_direction(p: Program, diagonal: Array, of_centre: Array, now: _Itera
         jnp.stack([there.exposures, target.exposures]) - here.exposures[None], on_factors
     )
     slope, curvature = (a + b for a, b in zip(from_assets, from_factors, strict=True))
-    # Only an indefinite R gives a falling slope. Mirrored, it still limits the step.
-    slope, curvature = jnp.abs(slope), jnp.where(slope < 0, -curvature, curvature)
-    return _Direction(target, side, gaps, slope, curvature, free, independent, system.tally)
+    indefinite = now.is_response & ((curvature < 0) | (slope + dot(change, gaps) < 0))
+    return _Direction(
+        target, side, gaps, slope, curvature, indefinite, free, independent, system.tally
+    )
 
 
 def _binding_side(p: Program, multipliers: Array, values: Array, margin: Array) -> Array:
@@ -267,7 +279,7 @@ def _line_search(
         saved = _saving(p, diagonal, pull, prices.multipliers, now.response, response)
         rise = promised - length**2 * direction.curvature / 2 - saved
         enough = (promised > 0) & (rise >= LEAST_SHARE * promised)
-        full_will_do = full | ~now.is_response | enough | ~(promised > 0)
+        full_will_do = full | enough | ~(promised > 0)
         accepted = jnp.where(length == 1, full_will_do, enough & (rise <= MOST_SHARE * promised))
         too_short = jnp.where(enough, length, last.too_short)
         too_long = jnp.where(enough, last.too_long, length)
@@ -290,8 +302,8 @@ def _saving(
 ) -> Array:
     """How much lower the Lagrangian is at the ``new`` response than at the ``old``."""
     smooth = (old - new) * ((diagonal + p.ridge) * (old + new) / 2 - pull - p.gain)
-    distances = jnp.abs(old - p.breakpoints) - jnp.abs(new - p.breakpoints)
-    saving = smooth + (p.all_l1_weights(multipliers) * distances).sum(axis=0)
+    distances = jnp.abs(p.offsets(old)) - jnp.abs(p.offsets(new))
+    saving = smooth + add_rows(p.all_l1_weights(multipliers) * distances)
     saving += p.impact_cost(old) - p.impact_cost(new)
     noise = (
         p.tolerance

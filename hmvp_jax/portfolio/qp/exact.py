@@ -131,9 +131,11 @@ def _holders(p: Program, weights: Array, basis: Basis) -> tuple[Array, Array]:
     at_lower = on_lower & (~on_upper | (gradient + p.l1_slope(y, above) >= 0))
     at_upper = on_upper & ~at_lower
     # Of breakpoints that coincide, those are passed whose L1 terms leave the slope negative.
-    here = ~basis.free & ~on_lower & ~on_upper & (weights == p.breakpoints)
+    here = (~basis.free & ~on_lower & ~on_upper)[None] & (weights[None] == p.breakpoints)
     rises = jnp.where(here, 2 * p.all_l1_weights(y), 0).cumsum(axis=0)
-    passed = (gradient + p.l1_slope(y, below) + rises < 0) & (here.cumsum(axis=0) < here.sum(0))
+    is_last = here.cumsum(axis=0) == here.sum(axis=0, keepdims=True)
+    passed = ((gradient + p.l1_slope(y, below))[None] + rises < 0) & ~is_last
     at_breakpoint = here & ~passed & ((here & ~passed).cumsum(axis=0) == 1)
-    signs = jnp.where(basis.free, basis.signs, jnp.where(at_lower | passed, above, below))
+    of_held = jnp.where(at_lower[None] | passed, above, below)
+    signs = jnp.where(basis.free[None], basis.signs, of_held)
     return jnp.vstack([at_lower, at_upper, at_breakpoint]), signs

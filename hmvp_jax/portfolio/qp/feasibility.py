@@ -20,16 +20,16 @@ def proves_infeasible(program: Program, direction: Array) -> Array:
     limits = jnp.where(direction > 0, p.row_upper, p.row_lower)
     direction = jnp.where(jnp.isfinite(limits), direction, 0)
     allowed = direction * jnp.where(direction == 0, 0, limits)
-    mix, length = p.combine(dot(direction, p.mix)), jnp.abs(direction).sum()
+    mix, length = p.combine(dot(direction, p.mix))[None], jnp.abs(direction).sum()
     on_distances = dot(direction, p.sums)
     # An open bound spoils the proof, unless the slope toward it is so slight that only an absurd
     # weight could exploit it.
     bounds, outward = jnp.stack([p.lower, p.upper]), jnp.array([[-1], [1]], mix.dtype)
     escapes = jnp.isinf(bounds) & (outward * mix + on_distances.sum() < -(p.eps**0.5) * length)
     ends = jnp.where(jnp.isinf(bounds), outward * p.size / p.eps**0.25, bounds)
-    # Each asset's term is piecewise linear, so it is least at an end or at an breakpoint.
-    corners = jnp.clip(jnp.concatenate([ends, p.breakpoints]), p.lower, p.upper)
-    distances = jnp.abs(corners - p.breakpoints[:, None])
+    # Each asset's term is piecewise linear, so it is least at an end or at a breakpoint.
+    corners = jnp.clip(jnp.concatenate([ends, p.breakpoints]), p.lower[None], p.upper[None])
+    distances = jnp.abs(corners[None] - p.breakpoints[:, None])
     least = (mix * corners + (on_distances[:, None, None] * distances).sum(axis=0)).min(axis=0)
     least, share = jnp.where(escapes.any(axis=0), -jnp.inf, least), p.tolerance / 4
     most = (allowed + share * jnp.abs(allowed)).sum() + share * length * p.size

@@ -6,6 +6,7 @@ the root of either exactly, once two of its points lie on the right stretch of t
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,22 +40,21 @@ class _Trial(NamedTuple):
     done: Array
 
 
-def meet_goal(solver: Solver, plain: Program, mandate: Mandate) -> tuple[Program, Found, Array]:
-    """The program at the goal's tolerance, its solution, and whether the goal binds."""
-    constant, fixed = jax.lax.stop_gradient((plain, mandate))
-
-    def program_at(tolerance: Array) -> Program:
-        return standard_form(plain.covariance, mandate.replace(risk_aversion=1 / tolerance))
-
-    def constant_at(tolerance: Array) -> Program:
-        return standard_form(constant.covariance, fixed.replace(risk_aversion=1 / tolerance))
+def find_goal(solver: Solver, p: Program, mandate: Mandate) -> tuple[Found, Aim]:
+    """The solution at the goal's tolerance. It has no derivative."""
 
     def solve(tolerance: Array, guess: Any) -> Found:
-        return solver.search(constant_at(tolerance), guess)
+        return solver.search(_program_at(p, mandate, tolerance), guess)
 
-    start = solver.method.first_guess(constant)
-    found, aim = worth_keeping(_take_aim(constant, fixed, solve, start))
-    optimum_of = solver.near(constant_at(aim.tolerance), found)
+    return worth_keeping(_take_aim(p, mandate, solve, solver.method.first_guess(p)))
+
+
+def at_goal(solver: Solver, plain: Program, mandate: Mandate, found: Found, aim: Aim) -> Program:
+    """The program at the goal's tolerance, which moves with the inputs so that the goal holds."""
+    program_at = partial(_program_at, plain, mandate)
+    optimum_of = solver.near(
+        _program_at(*jax.lax.stop_gradient((plain, mandate)), aim.tolerance), found
+    )
 
     def condition(tolerance: Array) -> Array:
         off, _ = _miss(plain, mandate, optimum_of(program_at(tolerance)).weights, tolerance)
@@ -65,7 +65,11 @@ def meet_goal(solver: Solver, plain: Program, mandate: Mandate) -> tuple[Program
         return rhs / jnp.where(slope == 0, jnp.inf, slope)  # At a corner, t moves no weight.
 
     tolerance = jax.lax.custom_root(condition, aim.tolerance, lambda _, t: t, divide)
-    return program_at(tolerance), found, aim.binds
+    return program_at(tolerance)
+
+
+def _program_at(p: Program, mandate: Mandate, tolerance: Array) -> Program:
+    return standard_form(p.covariance, mandate.replace(risk_aversion=1 / tolerance))
 
 
 def _miss(p: Program, mandate: Mandate, weights: Array, tolerance: Array) -> tuple[Array, Array]:

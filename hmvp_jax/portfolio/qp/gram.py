@@ -93,7 +93,9 @@ def _updated(last: Tally, precisions: Array, columns: Array) -> Tally:
         done, products = state
         chunk = jax.lax.dynamic_slice_in_dim(assets, done, CHUNK)
         rows = columns.at[chunk].get(mode="clip")
-        return done + CHUNK, products + inner(rows, scale_rows(take(changes, chunk), rows))
+        # XLA's quick kernel for products takes no transposed operand, so make the copy.
+        scaled = jax.lax.optimization_barrier(scale_rows(take(changes, chunk), rows).T)
+        return done + CHUNK, products + dot(scaled, rows)
 
     start, inputs = (jnp.int32(0), last.products), (changes, columns)
     _, products = while_loop(lambda state: state[0] < count, add_chunk, start, inputs)

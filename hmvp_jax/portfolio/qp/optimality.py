@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import dot, fold
+from hmvp_jax.backend.arrays import add_rows, dot, fold
 from hmvp_jax.portfolio.qp.program import Program
 
 
@@ -47,7 +47,7 @@ def _rows_hold(p: Program, multipliers: Array, values: Array, margin: Array) -> 
 
 
 def row_noise(p: Program, weights: Array) -> Array:
-    gross, held = fold(sums=[jnp.abs(weights), jnp.abs(p.breakpoints).sum(axis=0)])
+    gross, held = fold(sums=[jnp.abs(weights), add_rows(jnp.abs(p.breakpoints))])
     return p.tolerance * jnp.maximum(gross, held)
 
 
@@ -55,7 +55,7 @@ def noise_at(p: Program, weights: Array, multipliers: Array) -> Noise:
     """The tolerance times a bound on the sizes of a sum's terms, by Hölder's inequality."""
     residual, correlated, common = p.magnitudes
     sizes = jnp.abs(weights) + jnp.abs(p.centre)
-    own = jnp.abs(p.ridge * weights) + jnp.abs(p.gain) + p.l1_weights.sum(axis=0)
+    own = jnp.abs(p.ridge * weights) + jnp.abs(p.gain) + add_rows(p.l1_weights)
     own += p.damping * p.size  # A portfolio may have no risk at all.
     if p.impact is not None:
         # Near no trade, the square root magnifies the rounding of the weight itself.
@@ -82,7 +82,7 @@ def snapped(p: Program, weights: Array, multipliers: Array) -> Array:
     """
     margin, nearby = row_noise(p, weights), weights
     breakpoints = jnp.where(
-        p.kinked(multipliers), jnp.clip(p.breakpoints, p.lower, p.upper), jnp.inf
+        p.kinked(multipliers), jnp.clip(p.breakpoints, p.lower[None], p.upper[None]), jnp.inf
     )
     for kink in (*breakpoints, p.lower, p.upper):
         nearby = jnp.where(jnp.abs(weights - kink) <= margin, kink, nearby)

@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import dot, inner
+from hmvp_jax.backend.arrays import add_rows, dot, inner
 from hmvp_jax.covariance.factor import FactorModel, count_factors
 from hmvp_jax.covariance.interface import Covariance
 
@@ -122,7 +122,7 @@ class Program(NamedTuple):
     def combine(self, amounts: Array) -> Array:
         """The sum of these amounts of the columns."""
         many, few = jnp.split(amounts, [self.columns.shape[1]])
-        return dot(self.columns, many) + (self.few_columns * few[None]).sum(axis=1)
+        return dot(self.columns, many) + add_rows(self.few_columns.T * few[:, None])
 
     def factor_prices(self, exposures: Array) -> Array:
         """F exposures / scale, and 0 for the columns that are not loadings."""
@@ -164,17 +164,21 @@ class Program(NamedTuple):
         trades = self._trades(weights)
         return jnp.sqrt(jnp.where(trades == 0, 1, jnp.abs(trades)))
 
+    def offsets(self, weights: Array) -> Array:
+        """(distances, assets): each weight less each of its breakpoints."""
+        return weights[None] - self.breakpoints
+
     def all_l1_weights(self, multipliers: Array) -> Array:
         return self.l1_weights + dot(multipliers, self.sums)[:, None]
 
     def l1_slope(self, multipliers: Array, signs: Array) -> Array:
         """The rest of the gradient, for weights on these sides of the breakpoints."""
-        return (self.all_l1_weights(multipliers) * signs).sum(axis=0)
+        return add_rows(self.all_l1_weights(multipliers) * signs)
 
     def signs_beside(self, weights: Array) -> tuple[Array, Array]:
         """The side of each breakpoint that is just above ``weights``, and the side just below."""
-        one, points = jnp.ones((), weights.dtype), self.breakpoints
-        return jnp.where(weights >= points, one, -one), jnp.where(weights > points, one, -one)
+        one, points, at = jnp.ones((), weights.dtype), self.breakpoints, weights[None]
+        return jnp.where(at >= points, one, -one), jnp.where(at > points, one, -one)
 
     def kinked(self, multipliers: Array) -> Array:
         """The breakpoints at which something is charged."""
@@ -182,14 +186,14 @@ class Program(NamedTuple):
         return charged if self.impact is None else charged.at[-1].max(self.impact > 0)
 
     def is_free(self, weights: Array, multipliers: Array) -> Array:
-        on_breakpoint = ((weights == self.breakpoints) & self.kinked(multipliers)).any(axis=0)
+        on_breakpoint = ((weights[None] == self.breakpoints) & self.kinked(multipliers)).any(axis=0)
         return (weights != self.lower) & (weights != self.upper) & ~on_breakpoint
 
     def row_values(
         self, weights: Array, signs: Array | None = None, exposures: Array | None = None
     ) -> Array:
         """With ``signs``, linear in the weights, and exact on those sides of the breakpoints."""
-        offsets = weights - self.breakpoints
+        offsets = self.offsets(weights)
         distances = jnp.abs(offsets) if signs is None else signs * offsets
         exposures = self.exposures(weights) if exposures is None else exposures
         return dot(self.mix, exposures) + dot(self.sums, distances.sum(axis=1))

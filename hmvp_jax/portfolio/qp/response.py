@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import fold
+from hmvp_jax.backend.arrays import add_rows, fold
 from hmvp_jax.backend.compat import varying_like
 from hmvp_jax.portfolio.qp.program import Program
 
-# D keeps at least this share of each residual variance. R can then be slightly indefinite, but on
-# sample covariances the method takes a seventh of the steps that it does with a safe, tiny D.
-LEAST_DIAGONAL_SHARE = 0.6
+# D starts with at least this share of each residual variance. The safe share is rarely known, and
+# one that is needlessly small costs many steps.
+FIRST_DIAGONAL_SHARE = 0.5
 # An optimum has about this share of the common risk of a portfolio that is spread over all assets.
 FIRST_SHARE_OF_RISK = 0.3
 SPARE_HALVINGS = 6  # Beyond log₂ n, which resolves a first price to about one asset's weight.
@@ -34,9 +34,9 @@ class Guess(NamedTuple):
     regular: Array
 
 
-def diagonal_part(p: Program) -> Array:
-    """The D of Σ / scale = D + R. It leaves the residual's part of R diagonally dominant."""
-    share = jnp.maximum(2 - p.magnitudes.correlated, LEAST_DIAGONAL_SHARE)
+def diagonal_part(p: Program, least_share: Array | float) -> Array:
+    """The D of Σ / scale = D + R. With a ``least_share`` of 0, R is sure to be semidefinite."""
+    share = jnp.maximum(2 - p.magnitudes.correlated, least_share)  # By diagonal dominance.
     least = p.eps**0.5 * p.typical_variance / p.scale  # A response divides rounding errors by D.
     return jnp.maximum(share * p.magnitudes.residual_volatility**2, least)
 
@@ -48,9 +48,9 @@ def best_response(p: Program, diagonal: Array, pull: Array, multipliers: Array) 
     stretch, unless that passes a breakpoint; then it is the breakpoint or the optimum beyond it.
     """
     l1_weights, optimum_at = p.all_l1_weights(multipliers), _smooth_optimum(p, diagonal, pull)
-    weights = optimum_at(-l1_weights.sum(axis=0))
+    weights = optimum_at(-add_rows(l1_weights))
     for point in p.breakpoints:
-        beyond = jnp.where(p.breakpoints <= point, l1_weights, -l1_weights).sum(axis=0)
+        beyond = add_rows(jnp.where(p.breakpoints <= point[None], l1_weights, -l1_weights))
         weights = jnp.minimum(weights, jnp.maximum(point, optimum_at(beyond)))
     return jnp.clip(weights, p.lower, p.upper)
 
@@ -78,10 +78,10 @@ def first_guess(p: Program) -> Guess:
     total_spread, in_centre, least_curvature = fold(sums=[spread, p.centre], maxima=[-p.curvature])
     uninvested = jnp.clip(0, p.row_lower[0], p.row_upper[0]) - in_centre
     active = FIRST_SHARE_OF_RISK * uninvested * spread / jnp.maximum(total_spread, p.eps)
-    estimate, diagonal = p.centre + active, diagonal_part(p)
+    estimate, diagonal = p.centre + active, diagonal_part(p, FIRST_DIAGONAL_SHARE)
     pull = diagonal * estimate - p.covariance.multiply(active) / p.scale
     reach = sum(
-        fold(maxima=[jnp.abs(pull + p.gain), p.l1_weights.sum(axis=0)]), -p.size * least_curvature
+        fold(maxima=[jnp.abs(pull + p.gain), add_rows(p.l1_weights)]), -p.size * least_curvature
     )
     halvings = math.ceil(math.log2(len(pull))) + SPARE_HALVINGS
 
@@ -92,7 +92,7 @@ def first_guess(p: Program) -> Guess:
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             weights = respond(multipliers.at[row].set(middle))
-            distance = (p.sums[row][:, None] * jnp.abs(weights - p.breakpoints)).sum(axis=0)
+            distance = add_rows(p.sums[row][:, None] * jnp.abs(p.offsets(weights)))
             invested, moved = fold(sums=[weights, distance])
             value = jnp.where(row == 0, invested, moved)
             too_low = value > jnp.where(middle > 0, p.row_upper[row], p.row_lower[row])
@@ -108,7 +108,7 @@ def first_guess(p: Program) -> Guess:
     order = jnp.array([0, *last_rows, 0] if last_rows else [0])
     zeros = varying_like(jnp.zeros_like(p.row_lower), p)
     multipliers = jax.lax.scan(price_row, zeros, order, unroll=len(order) == 1)[0]
-    multipliers *= (p.sums.sum(axis=1) > 0).at[0].set(True)
+    multipliers = jnp.where((p.sums.sum(axis=1) > 0).at[0].set(True), multipliers, 0)
     return Guess(respond(multipliers), multipliers, estimate, jnp.array(True), jnp.array(False))
 
 

@@ -51,7 +51,9 @@ def standard_form(covariance: Covariance, mandate: Mandate) -> Program:
     mix, row_lower, row_upper = mix / norms[:, None], row_lower / norms, row_upper / norms
     lower, upper = bound(m.lower, -jnp.inf, jnp.fmax), bound(m.upper, jnp.inf, jnp.fmin)
     limits = jnp.append(lower, row_lower), jnp.append(upper, row_upper)
-    size = _typical_total(*limits, jnp.maximum(jnp.abs(previous), jnp.abs(centre)))
+    holdings = jnp.maximum(jnp.abs(previous), jnp.abs(centre))
+    # A barrier's strength moves with the size. Nothing else depends on it but tolerances.
+    size = _typical_total(*limits, holdings, differentiable=m.smoothing is not None)
 
     # The gradient is near the size of the weights, whether risk or return has the larger part.
     variances = jax.lax.stop_gradient(covariance).variance_sizes()
@@ -149,11 +151,14 @@ def _typical_variance(variances: Array, held: Array) -> Array:
     return mean_above(mean_above(0) * jnp.finfo(variances.dtype).eps ** 0.5)
 
 
-def _typical_total(lower: Array, upper: Array, holdings: Array) -> Array:
+def _typical_total(lower: Array, upper: Array, holdings: Array, differentiable: bool) -> Array:
     """The most that a limit or a holding forces. If all allow 0: the nearest limit, or 1."""
     forced = jnp.maximum(
         jnp.abs(jnp.clip(0, lower, upper)), jnp.pad(holdings, (0, len(lower) - len(holdings)))
     )
     distances = jnp.minimum(*(jnp.where(x == 0, jnp.inf, jnp.abs(x)) for x in (lower, upper)))
-    most, negated_nearest = fold(maxima=jax.lax.stop_gradient([forced, -distances]))
+    if differentiable:
+        most, negated_nearest = forced.max(), -distances.min()
+    else:
+        most, negated_nearest = fold(maxima=jax.lax.stop_gradient([forced, -distances]))
     return jnp.where(most > 0, most, jnp.where(negated_nearest > -jnp.inf, -negated_nearest, 1))

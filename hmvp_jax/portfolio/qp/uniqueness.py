@@ -25,10 +25,11 @@ class Method(NamedTuple):
     first_guess: Callable[[Program], Any]
     find: Callable[[Program, Any, Array], tuple[Any, Array]]
     near: Callable[[Program, Any, Array], Callable[[Program], Optimum]]
+    differentiable: bool = True
 
 
 EXACT = Method(response.first_guess, exact.find, exact.near)
-ATTEMPT = Method(response.first_guess, exact.attempt, exact.as_found)
+ATTEMPT = Method(response.first_guess, exact.attempt, exact.as_found, differentiable=False)
 SMOOTHED = Method(smoothed.first_guess, smoothed.find, smoothed.near)
 
 
@@ -70,7 +71,8 @@ def _attempt(solver: Solver, p: Program, guess: Any) -> Found:
 
 def _is_huge(p: Program, weights: Array) -> Array:
     """From 24 times a typical total weight in float32, and from 1,350 times in float64."""
-    return (p.n_rows > 1) & (jnp.abs(weights).sum() > p.eps**-0.2 * p.size)
+    total = jnp.maximum(p.size, jnp.abs(p.breakpoints).sum())
+    return (p.n_rows > 1) & (jnp.abs(weights).sum() > p.eps**-0.2 * total)
 
 
 def _search(solver: Solver, p: Program, guess: Any) -> Found:
@@ -92,8 +94,9 @@ def _search(solver: Solver, p: Program, guess: Any) -> Found:
         found, trial = state
         as_given, nudged = trial == 0, (trial > 0) & (trial < NO_GAINS)
         typical = jnp.maximum(jnp.abs(found.guess.weights).max(), p.size / len(p.gain))
-        gain = jnp.where(trial == NO_GAINS, 0, p.gain + strength * typical * nudges[trial])
-        guess, status = solver.method.find(p._replace(gain=gain), found.guess, unfinished(state))
+        program = p._replace(gain=p.gain + strength * typical * nudges[trial])
+        program, guess = _limits_alone_if(trial == NO_GAINS, program, found.guess)
+        guess, status = solver.method.find(program, guess, unfinished(state))
         moved = jnp.abs(guess.weights - found.guess.weights).max()
         stays = (status == Status.OK) & (moved <= p.eps**0.25 * typical)
         found = Found(
@@ -105,6 +108,17 @@ def _search(solver: Solver, p: Program, guess: Any) -> Found:
 
     start = Found(guess, jnp.int32(Status.NOT_CONVERGED), jnp.array(True)), jnp.int32(0)
     return while_loop(unfinished, solve, start, (p, solver.wanted, solver.doubtful))[0]
+
+
+def _limits_alone_if(wanted: Array, p: Program, guess: Any) -> tuple[Program, Any]:
+    """An easy objective in place of the gains, and a start that is not huge."""
+    ridge = wanted.astype(p.ridge.dtype)
+    easy = p._replace(
+        gain=jnp.where(wanted, 0, p.gain),
+        ridge=p.ridge + ridge,
+        typical_curvature=p.typical_curvature + ridge,
+    )
+    return easy, jax.tree.map(lambda x: jnp.where(wanted, jnp.zeros_like(x), x), guess)
 
 
 def _next_trial(p: Program, trial: Array, found: Found, doubtful: Array) -> Array:

@@ -6,6 +6,7 @@ row gets a variable for its value. Eliminating these variables leaves the KKT sy
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,16 +27,16 @@ class Boxed(NamedTuple):
     def of(cls, p: Program) -> Self:
         # A weight that is split where nothing is charged would have no best split.
         limited = dot(jnp.isfinite(p.row_upper).astype(p.sums.dtype), p.sums) > 0
-        breakpoints = jnp.clip(p.breakpoints, p.lower, p.upper)
-        breakpoints = jnp.where((p.l1_weights > 0) | limited[:, None], breakpoints, p.upper)
+        breakpoints = jnp.clip(p.breakpoints, p.lower[None], p.upper[None])
+        breakpoints = jnp.where((p.l1_weights > 0) | limited[:, None], breakpoints, p.upper[None])
         splits = jnp.sort(breakpoints, axis=0) if len(breakpoints) > 1 else breakpoints
         ends = jnp.concatenate([splits, p.upper[None]])
         widths = jnp.where(ends[1:] > splits, ends[1:] - splits, 0)
         lower = jnp.concatenate([p.lower, jnp.zeros_like(widths).ravel(), p.row_lower])
         upper = jnp.concatenate([ends[0], widths.ravel(), p.row_upper])
         starts = jnp.concatenate([jnp.full_like(p.lower, -jnp.inf)[None], splits])
-        signs = jnp.where(starts >= breakpoints[:, None], 1, -1).astype(lower.dtype)
-        inside = jnp.clip(0, p.lower, ends[0])
+        signs = jnp.where(starts[None] >= breakpoints[:, None], 1, -1).astype(lower.dtype)
+        inside = jnp.clip(0, p.lower, ends[0])[None]
         offsets = (jnp.abs(inside - p.breakpoints) + inside).sum(axis=1)
         return cls(p, jnp.stack([lower, upper]), signs, offsets)
 
@@ -46,7 +47,7 @@ class Boxed(NamedTuple):
     @property
     def barred(self) -> Array:
         """The ends to keep clear of."""
-        return jnp.isfinite(self.box) & self.movable
+        return jnp.isfinite(self.box) & self.movable[None]
 
     @property
     def elasticity(self) -> float:
@@ -61,7 +62,7 @@ class Boxed(NamedTuple):
         return self.split(variables)[0].sum(axis=0)
 
     def clearances(self, variables: Array) -> Array:
-        return jnp.where(self.barred, inward(variables - self.box), 0)
+        return jnp.where(self.barred, inward(variables[None] - self.box), 0)
 
     def relaxation(self, multipliers: Array) -> Array:
         """How far each row yields. Under a barrier, one does once its multiplier is large.
@@ -75,14 +76,15 @@ class Boxed(NamedTuple):
     def row_gaps(self, variables: Array) -> Array:
         """Each row's variable, less the value that it stands for."""
         p, (parts, values) = self.program, self.split(variables)
-        distances = self.offsets + (self.signs * parts).sum(axis=(1, 2))
+        distances = self.offsets + (self.signs * parts[None]).sum(axis=(1, 2))
         return values - dot(p.mix, p.exposures(parts.sum(axis=0))) - dot(p.sums, distances)
 
     def slopes(self, variables: Array, multipliers: Array) -> Array:
         """The Lagrangian's gradient in the variables, without the box."""
         p = self.program
         l1_terms = (p.all_l1_weights(multipliers)[:, None] * self.signs).sum(axis=0)
-        return jnp.append(p.gradient(self.weights(variables), multipliers) + l1_terms, -multipliers)
+        smooth = p.gradient(self.weights(variables), multipliers)
+        return jnp.append(smooth[None] + l1_terms, -multipliers)
 
     def respond(
         self, at: Array, stiffness: Array, shared: Array | float, pull: Array, row_gaps: Array
@@ -101,19 +103,19 @@ class Boxed(NamedTuple):
         )
         free = part_compliance.sum(axis=0) > 0
         total = jnp.where(free, part_compliance.sum(axis=0), 1)
-        shares = part_compliance / total
+        shares = part_compliance / total[None]
 
         def deviations(values: Array) -> Array:
             # Taken in pairs, they stay exact when one part has nearly the whole share.
-            return (shares * (values[..., None, :] - values[..., None, :, :])).sum(axis=-2)
+            return (shares[None] * (values[:, None] - values[None])).sum(axis=1)
 
-        uneven_pull, uneven_signs = deviations(part_pull), deviations(self.signs)
-        yielding = part_compliance * uneven_signs
-        coupling = (yielding[:, None] * uneven_signs).sum(axis=(2, 3))
+        uneven_pull, uneven_signs = deviations(part_pull), jax.vmap(deviations)(self.signs)
+        yielding = part_compliance[None] * uneven_signs
+        coupling = (yielding[:, None] * uneven_signs[None]).sum(axis=(2, 3))
         elasticity = self.elasticity * (jnp.abs(at) > self.strength).astype(at.dtype)
         slack = jnp.diag(row_compliance + elasticity) + dot(dot(p.sums, coupling), p.sums.T)
-        shifted = dot(p.sums, (yielding * uneven_pull).sum(axis=(1, 2)))
-        signs, every_row = (shares * self.signs).sum(axis=1), jnp.ones(p.n_rows, bool)
+        shifted = dot(p.sums, (yielding * uneven_pull[None]).sum(axis=(1, 2)))
+        signs, every_row = (shares[None] * self.signs).sum(axis=1), jnp.ones(p.n_rows, bool)
         force, gap = (
             (shares * part_pull).sum(axis=0),
             row_gaps + row_compliance * row_pull - shifted,
@@ -123,9 +125,9 @@ class Boxed(NamedTuple):
         )
 
         l1_terms = (dot(multipliers, p.sums)[:, None, None] * uneven_signs).sum(axis=0)
-        parts = shares * weights + part_compliance * (uneven_pull - l1_terms)
+        parts = shares * weights[None] + part_compliance * (uneven_pull - l1_terms)
         values = dot(p.mix, p.exposures(weights))
-        values += dot(p.sums, (self.signs * parts).sum(axis=(1, 2)))
+        values += dot(p.sums, (self.signs * parts[None]).sum(axis=(1, 2)))
         # A row near its limit moves by its own equation. Else rounding would push it past it.
         values = jnp.where(
             row_compliance < 1,
@@ -141,5 +143,5 @@ class Boxed(NamedTuple):
 
 
 def inward(values: Array) -> Array:
-    """Sign a (2, variables) array so that positive points into the box from either end."""
-    return values * jnp.array([[1], [-1]], values.dtype)
+    """A row for each end of the box, signed so that positive points into it."""
+    return jnp.atleast_2d(values) * jnp.array([[1], [-1]], values.dtype)

@@ -81,7 +81,7 @@ def _lagrangian(p: Program, point: Point) -> Array:
     variables, prices = _within(boxed, point.variables), jnp.where(boxed.barred, point.prices, 1)
     weights, parts = boxed.weights(variables), boxed.split(variables)[0]
     smooth = p.variance(weights) / p.scale / 2 + dot(p.ridge * weights / 2 - p.gain, weights)
-    l1_terms = (p.l1_weights[:, None] * boxed.signs * parts).sum()
+    l1_terms = (p.l1_weights[:, None] * boxed.signs * parts[None]).sum()
     smooth += jnp.sum(p.impact_cost(weights))
     logs = (least_gap(p) * jnp.log(prices) - prices * boxed.clearances(variables)).sum()
     springs = (boxed.relaxation(point.multipliers) ** 2).sum() / boxed.elasticity / 2

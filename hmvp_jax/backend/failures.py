@@ -1,0 +1,58 @@
+"""Keep a failed problem from spoiling the gradient of a batch, and from passing for a sound one.
+
+A loss that masks a failure out sends it the cotangent 0. But 0 times the NaN inside a failed solve
+is NaN, which would reach every parameter that the batch shares. So a computation that can fail goes
+between two functions: ``frozen_unless`` on its inputs, and ``void_unless`` on its results.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from hmvp_jax.backend.arrays import is_float
+from hmvp_jax.backend.compat import is_concrete
+
+
+def frozen_unless(valid: Array, inputs: Any) -> Any:
+    """``inputs`` as they are, but with the derivative 0 if not ``valid``, whatever comes back."""
+
+    # The transpose of a `where` is a `where`, which drops a NaN that a product would keep.
+    def freeze(value: Any) -> Any:
+        if is_concrete(value) or not is_float(value):
+            return value
+        return jnp.where(valid, value, jax.lax.stop_gradient(value))
+
+    return jax.tree.map(freeze, inputs)
+
+
+@jax.custom_jvp
+def void_unless(valid: Array, results: Any, inputs: Any) -> Any:
+    """``results``, or if not ``valid``, NaN in each float and in its derivatives in ``inputs``."""
+    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan) if is_float(x) else x, results)
+
+
+# A plain `where` would give a failure the plausible gradient 0, and multiplying by NaN would spoil
+# a loss that masks it out. Here a zero tangent or cotangent stays zero and any other becomes NaN.
+# `custom_linear_solve` is JAX's way to state such a map with its transpose.
+@partial(void_unless.defjvp, symbolic_zeros=True)
+def _void_unless_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    valid = primals[0]
+    moved = [t for t in jax.tree.leaves(tangents[2]) if not isinstance(t, SymbolicZero)]
+    # A failed solve need not depend on every input, so this ties it to them all.
+    changes = [tangent.sum() for tangent in moved if is_float(tangent)]
+
+    def spoil(_: Any, x: Array) -> Array:
+        return jnp.where(valid | (x == 0), x, jnp.nan)
+
+    def tangent_of(result: Array, tangent: Any) -> Any:
+        if not is_float(result):
+            return tangent
+        tangent = jnp.zeros_like(result) if isinstance(tangent, SymbolicZero) else tangent
+        tangent += jnp.where(valid, 0, sum(change.astype(result.dtype) for change in changes))
+        return jax.lax.custom_linear_solve(lambda x: x, tangent, spoil, symmetric=True)
+
+    return void_unless(*primals), jax.tree.map(tangent_of, primals[1], tangents[1])
