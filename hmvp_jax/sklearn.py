@@ -6,12 +6,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.api.covariances.factor_covariance import renamed
+from hmvp_jax.api.covariances.base import renamed
 from hmvp_jax.api.estimators import estimate_covariance
 from hmvp_jax.api.optimisers import min_variance
-from hmvp_jax.api.problem.constraints import Constraints
+from hmvp_jax.api.problem.constraints import Constraints, as_mandate
+from hmvp_jax.errors import InputError, listing
 from hmvp_jax.estimation.estimate import Settings
-from hmvp_jax.frames.axes import Axes, meaningful
+from hmvp_jax.estimation.shrinkage import Shrinkage
+from hmvp_jax.frames.axes import Axes, Names, meaningful
 from hmvp_jax.frames.calendars import with_dates_as_index
 from hmvp_jax.frames.convert import Table, as_pandas, numbers_of
 from hmvp_jax.frames.history import as_history
@@ -33,7 +35,7 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
 
     Attributes:
         weights_: A Series by asset.
-        variance_: The forecast variance per period, against the benchmark if there is one.
+        variance_: The model's own variance per period, against the benchmark if there is one.
         covariance_: The estimated ``FactorCovariance``.
 
     Example:
@@ -43,6 +45,8 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         >>> print(HMVP().fit(returns).weights_.sum().round(6))
         1.0
     """
+
+    placement: str | None = None  # For an estimator that was pickled without one.
 
     def __init__(
         self,
@@ -58,6 +62,7 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         shrinkage: Settings | str | None = None,
         family: Family | str = "sierpinski",
         max_factors: int | None = None,
+        placement: str | None = None,
     ) -> None:
         self.lower = lower
         self.upper = upper
@@ -70,6 +75,22 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         self.shrinkage = shrinkage
         self.family = family
         self.max_factors = max_factors
+        self.placement = placement
+
+    def set_params(self, **params: Any) -> Self:
+        """Also takes each of the default estimator's settings, such as ``shrinkage__decay``."""
+        nested = [name for name in params if name.startswith("shrinkage__")]
+        settings = {name.removeprefix("shrinkage__"): params.pop(name) for name in nested}
+        super().set_params(**params)
+        if settings:
+            start = Shrinkage() if self.shrinkage is None else self.shrinkage
+            if not isinstance(start, Shrinkage) or settings.keys() - set(Shrinkage._fields):
+                raise InputError(
+                    f"Cannot set {listing(nested)}. Only a Shrinkage has settings, and they are "
+                    f"{', '.join(Shrinkage._fields)}."
+                )
+            self.shrinkage = start._replace(**settings)
+        return self
 
     def fit(self, X: Any, y: None = None) -> Self:
         """``X`` holds returns as (periods, assets), with NaN for missing."""
@@ -80,7 +101,11 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
             values = validate_data(self, X, ensure_min_samples=MIN_PERIODS, **_FLOATS)
             returns = pd.DataFrame(values, None, getattr(X, "columns", None))
             covariance = estimate_covariance(
-                returns, shrinkage=self.shrinkage, family=self.family, max_factors=self.max_factors
+                returns,
+                shrinkage=self.shrinkage,
+                placement=self.placement,
+                family=self.family,
+                max_factors=self.max_factors,
             )
             limits = {k: v for k, v in vars(self).items() if k in Constraints.__annotations__}
             portfolio = min_variance(covariance, **limits)
@@ -92,6 +117,22 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
 
     def predict(self, X: Any) -> np.ndarray:
         """The portfolio's return in each row of ``X``. An asset with no price keeps its value."""
+        return np.nan_to_num(self._in_order(X)) @ self.weights_.to_numpy()
+
+    def score(self, X: Any, y: None = None) -> float:
+        """Minus the realised variance, less any benchmark's return, so that higher is better.
+
+        Rows with no returns do not count. With fewer than two others there is no variance: NaN.
+        """
+        returns, at_risk = self._in_order(X), self.weights_.to_numpy()
+        if self.benchmark is not None:
+            names = Names(tuple(self.weights_.index.tolist()))
+            mandate, _ = as_mandate({"benchmark": self.benchmark}, names, at_risk.shape, float)
+            at_risk = at_risk - np.nan_to_num(np.asarray(mandate.benchmark))
+        earned = np.nan_to_num(returns[~np.isnan(returns).all(axis=1)]) @ at_risk
+        return -float(np.var(earned)) if len(earned) > 1 else np.nan
+
+    def _in_order(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         if (table := as_pandas("X", X)) is not None and table.ndim == 2:
             table, assets = with_dates_as_index("X", table), self.weights_.index
@@ -99,12 +140,7 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
             X = Axes(asset=meaningful(tuple(assets.tolist()))).align("X", numbers, "asset")
             if hasattr(self, "feature_names_in_") and X.shape[1] == len(assets):
                 X = pd.DataFrame(X, None, assets)
-        values = validate_data(self, X, reset=False, **_FLOATS)
-        return np.nan_to_num(values) @ self.weights_.to_numpy()
-
-    def score(self, X: Any, y: None = None) -> float:
-        """Minus the realised variance, so that higher is better."""
-        return -float(np.var(self.predict(X)))
+        return validate_data(self, X, reset=False, **_FLOATS)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -9,6 +9,8 @@ import matplotlib
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 matplotlib.use("agg")
 
 

@@ -1,12 +1,13 @@
 """The public questions about an optimal portfolio: what moves it, and where its risk lies."""
 
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
 import numpy as np
 from jax import Array
 
-from hmvp_jax.api.covariances.base import Labelled
+from hmvp_jax.api.covariances.base import Labelled, unlabelled
 from hmvp_jax.api.covariances.factor_covariance import as_covariance, excluded_from
 from hmvp_jax.api.covariances.stacking import as_batch, in_order
 from hmvp_jax.api.problem.assembly import Problem, as_problem
@@ -14,12 +15,14 @@ from hmvp_jax.api.problem.constraints import Constraints
 from hmvp_jax.api.results import Decomposition, Portfolio, Sensitivity, StressTest
 from hmvp_jax.backend.arrays import is_float
 from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.backend.failures import frozen_unless, void_unless
 from hmvp_jax.covariance.factor import count_factors
 from hmvp_jax.errors import InputError
 from hmvp_jax.frames.axes import Axes
 from hmvp_jax.portfolio.batch import solve_batch
 from hmvp_jax.portfolio.decomposition import decompose
 from hmvp_jax.portfolio.sensitivities import first_order, respond, slopes
+from hmvp_jax.portfolio.solution import Status
 
 
 def sensitivity(covariance: Any, **constraints: Unpack[Constraints]) -> Sensitivity:
@@ -35,7 +38,7 @@ def sensitivity(covariance: Any, **constraints: Unpack[Constraints]) -> Sensitiv
     """
     problem = as_problem(covariance, constraints)
     portfolio = problem.solve()
-    result = slopes(problem.covariance, problem.mandate, portfolio)._asdict()
+    result = _if_solved(slopes, problem, portfolio)._asdict()
     if is_concrete(result):
         real = np.asarray(result["pairs"])[:, 0] >= 0
         for name in ("covariances", "correlations", "pairs"):
@@ -59,7 +62,7 @@ def decompose_variance(covariance: Any, **constraints: Unpack[Constraints]) -> D
     """
     problem = as_problem(covariance, constraints)
     portfolio = problem.solve()
-    parts = decompose(problem.covariance, portfolio, problem.mandate.at_risk(portfolio.weights))
+    parts = _if_solved(decompose, problem, portfolio)._replace(portfolio=portfolio)
     return Decomposition(*parts, names=problem.names)
 
 
@@ -90,12 +93,22 @@ def stress_test(covariance: Any, scenarios: Any, **constraints: Unpack[Constrain
     ):
         raise InputError("With `exposure_limits`, each scenario needs the covariance's factors.")
     base, names = problem.solve(), problem.names._replace(portfolios=batch.names.portfolios)
+    batch = unlabelled(batch)
     mandate = jax.tree.map(lambda x: x.astype(batch.dtype) if is_float(x) else x, problem.mandate)
     if (excluded := excluded_from(batch)) is not None:
         mandate = mandate.replace(excluded=excluded)
     resolved = Portfolio(*solve_batch(batch, mandate), names=names)
     estimates = first_order(problem.covariance, problem.mandate, base, batch)
     return StressTest(base, *estimates, resolved, names=names)
+
+
+def _if_solved(analyse: Callable[..., Any], problem: Problem, portfolio: Portfolio) -> Any:
+    """``analyse(covariance, mandate, portfolio)``, such that a loss can mask a failure out."""
+    inputs = problem.covariance, problem.mandate, portfolio
+    if is_concrete(inputs):
+        return analyse(*inputs)
+    solved = portfolio.status <= Status.ILL_CONDITIONED
+    return void_unless(solved, analyse(*frozen_unless(solved, inputs)), inputs[:2])
 
 
 def _axes(problem: Problem) -> Axes:

@@ -9,11 +9,12 @@ from hmvp_jax.api.diagnosis.status import check_ranges
 from hmvp_jax.api.problem.assembly import as_problem, as_problems
 from hmvp_jax.api.problem.constraints import Constraints
 from hmvp_jax.api.results import Portfolio
-from hmvp_jax.checks import check_kind, check_shape, whole_number
+from hmvp_jax.checks import check_kind, check_shape, warn, whole_number
 from hmvp_jax.errors import InputError
 from hmvp_jax.frames.axes import meaningful
 from hmvp_jax.frames.convert import as_table, single_column
 from hmvp_jax.portfolio.batch import solve_batch
+from hmvp_jax.portfolio.mandate import GOALS
 from hmvp_jax.portfolio.reach import frontier_targets
 
 
@@ -51,7 +52,14 @@ def min_variance(covariance: Any, **constraints: Unpack[Constraints]) -> Portfol
         >>> print(np.round(hmvp.min_variance(matrix, lower=0.0).weights, 2))
         [0. 1.]
     """
-    return as_problem(covariance, constraints).solve()
+    problem = as_problem(covariance, constraints)
+    if goals := [name for name in GOALS if name in problem.mandate.given()]:
+        optimiser = "max_sharpe" if goals == ["risk_free"] else "mean_variance"
+        warn(
+            f"With `{goals[0]}`, this is not the minimum-variance portfolio. Call `{optimiser}` "
+            "for it: `mean_variance` and `max_sharpe` are the optimisers that take a goal."
+        )
+    return problem.solve()
 
 
 def mean_variance(

@@ -4,13 +4,15 @@ import inspect
 from typing import Any, Literal, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hmvp_jax.api import display
 from hmvp_jax.backend.compat import is_concrete
 from hmvp_jax.errors import InputError, Labels, listing
 from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
-from hmvp_jax.frames.axes import NO_NAMES, Names
+from hmvp_jax.frames.axes import NO_NAMES, Axes, Names, check_unique, meaningful
+from hmvp_jax.frames.convert import is_plain
 from hmvp_jax.portfolio.decomposition import Shares
 from hmvp_jax.portfolio.sensitivities import Slopes, Stress
 from hmvp_jax.portfolio.solution import Solution
@@ -37,8 +39,34 @@ class Named:
 class Portfolio(Named, Solution):
     """Optimal weights, in the covariance's asset order, with their variance and a ``Status``."""
 
-    def to_pandas(self) -> Any:
+    def weights_or(self, fallback: Any) -> Any:
+        """The weights where ``ok``, and else ``fallback``: a number, or weights by asset.
+
+        Compute a loss from these, and a failure adds nothing to the solver's gradients.
+
+        Example:
+            >>> import numpy as np, hmvp_jax as hmvp
+            >>> batch = hmvp.min_variance_batch(np.array([np.diag([1, 3]), np.diag([1, -3])]))
+            >>> print(np.round(batch.weights_or(0.5), 2))
+            [[0.75 0.25]
+             [0.5  0.5 ]]
+        """
+        if hasattr(self.weights, "requires_grad"):  # A tensor, from `hmvp_jax.torch.wrap`.
+            return _tensor_or(self.weights, self.ok, fallback)
+        axes = Axes(asset=self.names.assets, portfolio=self.names.portfolios)
+        values, shape = axes.align("fallback", fallback, "portfolio", "asset"), self.weights.shape
+        try:
+            values = jnp.broadcast_to(jnp.asarray(values, self.weights.dtype), shape)
+        except ValueError:
+            raise InputError(f"`fallback` has shape {values.shape}, but needs {shape}.") from None
+        return jnp.where(self.ok[..., None], self.weights, values)
+
+    def to_pandas(self, labels: Any = None) -> Any:
         """The weights by asset: a Series, or for a batch a DataFrame with a row per portfolio.
+
+        Args:
+            labels: The assets' names in the covariance's order, such as its ``labels``. A result
+                that came out of ``jit`` or ``vmap`` has none of its own.
 
         Example:
             >>> import numpy as np, pandas as pd, hmvp_jax as hmvp
@@ -46,7 +74,7 @@ class Portfolio(Named, Solution):
             >>> hmvp.min_variance(cov).to_pandas().round(2).to_dict()
             {'A': 0.75, 'B': 0.25}
         """
-        return _by_asset(self.weights, self.names)
+        return _by_asset(self.weights, _with_labels(self.names, labels, self.weights))
 
     def __repr__(self) -> str:
         return display.as_text(self, self.names) if self._printable() else super().__repr__()
@@ -75,14 +103,17 @@ class Sensitivity(Named, Slopes):
         pairs: The assets on each edge; for a plain matrix, all pairs.
     """
 
-    def to_pandas(self, by: Literal["asset", "pair", "factor"] = "asset") -> Any:
+    def to_pandas(
+        self, by: Literal["asset", "pair", "factor"] = "asset", labels: Any = None
+    ) -> Any:
         """A DataFrame of the derivatives by asset or by pair, or those in the loadings."""
         import pandas as pd
 
         _check_view(
             self.variances, by, ["asset", "pair"] + ["factor"] * (self.loadings is not None)
         )
-        assets = _index(self.names.assets, len(self.variances), "asset")
+        names = _with_labels(self.names, labels, self.variances)
+        assets = _index(names.assets, len(self.variances), "asset")
         if by == "factor":
             loadings = np.array(self.loadings)
             return pd.DataFrame(loadings, assets, _index(self.names.factors, loadings.shape[1], by))
@@ -108,26 +139,29 @@ class Decomposition(Named, Shares):
             residual's variance.
     """
 
-    def to_pandas(self, by: Literal["asset", "level", "factor"] = "asset") -> Any:
+    def to_pandas(
+        self, by: Literal["asset", "level", "factor"] = "asset", labels: Any = None
+    ) -> Any:
         """One of the splits, as a Series."""
         import pandas as pd
 
         _check_view(self.by_asset, by, ["asset", "level", "factor"])
         values, n_factors = np.array(getattr(self, f"by_{by}")), len(self.by_factor) - 1
-        labels = {
-            "asset": self.names.assets,
+        indexes = {
+            "asset": _with_labels(self.names, labels, self.by_asset).assets,
             "level": [*range(len(values) - 1), "factors"] if n_factors else None,
             "factor": [*(self.names.factors or range(n_factors)), "residual"],
         }
-        return pd.Series(values, _index(labels[by], len(values), by), name="variance")
+        return pd.Series(values, _index(indexes[by], len(values), by), name="variance")
 
 
 class StressTest(Named, Stress):
     """The portfolio now, and in each scenario: to first order, and solved again."""
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self, labels: Any = None) -> Any:
         """The first-order weights, with a row per scenario as ``resolved.to_pandas()`` has."""
-        return _by_asset(self.first_order_weights, self.names)
+        weights = self.first_order_weights
+        return _by_asset(weights, _with_labels(self.names, labels, weights))
 
 
 class Placement(Named, HierarchyFit):
@@ -136,6 +170,25 @@ class Placement(Named, HierarchyFit):
     def to_pandas(self) -> Any:
         """The node of each asset."""
         return _by_asset(self.nodes, self.names).rename("node")
+
+
+def _tensor_or(weights: Any, ok: Any, fallback: Any) -> Any:
+    if not is_plain(fallback) and not hasattr(fallback, "requires_grad"):
+        raise InputError("Beside tensors, `fallback` must be a number, an array or a tensor.")
+    fallback = weights.new_tensor(np.array(fallback)) if is_plain(fallback) else fallback
+    return weights.where(ok[..., None], fallback.to(weights))
+
+
+def _with_labels(names: Names, labels: Any, per_asset: Any) -> Names:
+    if labels is None:
+        return names
+    given = tuple(labels.tolist() if hasattr(labels, "tolist") else labels)
+    check_unique("`labels`", given)
+    if isinstance(labels, str | set | frozenset) or len(given) != per_asset.shape[-1]:
+        raise InputError(f"`labels` must list the {per_asset.shape[-1]} assets, in order.")
+    if (own := meaningful(names.assets)) and own != given and set(own) == set(given):
+        raise InputError("`labels` has this result's own assets, in another order. Leave it out.")
+    return names._replace(assets=given)
 
 
 def _by_asset(values: Any, names: Names) -> Any:

@@ -122,7 +122,7 @@ CASES = {
             hmvp.FactorCovariance(loadings, HELD), linear=hmvp.exposure_limits(upper=upper)
         ).to_pandas(),
         {"loadings": COLUMNS, "upper": pd.Series([-0.1, -0.2], FACTORS)},
-        {("upper", 0)},
+        {("upper", 0), ("loadings", 1)},
     ),
     "group_limits": Case(
         lambda groups, upper: hmvp.min_variance(
@@ -156,6 +156,10 @@ CASES = {
     ),
     "FactorCovariance with a matrix": Case(
         lambda b, h: matrix_of(hmvp.FactorCovariance(b, h)), {"b": COLUMNS, "h": COV}, {("b", 1)}
+    ),
+    "weights_or": Case(
+        lambda fallback: hmvp.min_variance_batch([COV, -COV]).weights_or(fallback),
+        {"fallback": HELD},
     ),
     "matvec": Case(lambda x: MODEL.matvec(x).ravel(), {"x": HELD}),
     "solve": Case(lambda b: MODEL.solve(b).sum(axis=1), {"b": COLUMNS}, {("b", 1)}),
@@ -208,7 +212,7 @@ TAKES_NO_LABELS = {
     ],
     "it takes settings or paths": [
         *["Shrinkage", "load_shrinkage", "save_shrinkage", "read_returns", "simulate_market"],
-        "HMVP",
+        *["HMVP", "set_params"],
     ],
     "it takes nothing, or this package's own results": [
         *["Portfolio", "Status", "to_pandas", "diagonal", "logdet", "to_dense", "reductions"],

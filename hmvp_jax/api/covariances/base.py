@@ -1,36 +1,90 @@
 """What every public covariance offers, and the types that have no constructor of their own."""
 
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hmvp_jax.api.diagnosis.indefinite import not_positive_definite
-from hmvp_jax.backend.arrays import by_column, void_unless
+from hmvp_jax.backend.arrays import by_column
 from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.backend.failures import frozen_unless, void_unless
 from hmvp_jax.checks import check_shape
 from hmvp_jax.covariance import by_level
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.diagonal import Diagonal
 from hmvp_jax.covariance.entries import assemble
+from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import Inverse, invert
 from hmvp_jax.covariance.partial_hierarchy import Placed
-from hmvp_jax.errors import InputError, Labels
+from hmvp_jax.errors import InputError, Labels, listing
 from hmvp_jax.frames.axes import NO_NAMES, Axes, Names
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 
 Kind = TypeVar("Kind", bound=type)
+Tree = TypeVar("Tree", bound=Covariance)
 
 
-def pytree_without_names(cls: Kind) -> Kind:
-    """Names stay out of transformations, so that other names never cause another compilation."""
+class StaticLabels(NamedTuple):
+    """The labels in a pytree's structure. JAX refuses to combine two trees in which they differ."""
+
+    assets: Labels
+    factors: Labels
+
+    @classmethod
+    def of(cls, names: Names) -> Self:
+        return cls(names.assets, names.factors)
+
+    def __repr__(self) -> str:
+        assets, factors = (listing(labels) if labels else "unnamed" for labels in self)
+        return f"<assets {assets}; factors {factors}>"
+
+
+def labelled_pytree(cls: Kind) -> Kind:
+    """Labels are static, so they pass through every transformation and align its arguments."""
     own = [part for part in fields(cls) if part.name != "names"]
     static = [part.name for part in own if part.metadata.get("static")]
     arrays = [part.name for part in own if part.name not in static]
-    return jax.tree_util.register_dataclass(cls, arrays, static, drop_fields=["names"])
+
+    def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        structure = StaticLabels.of(tree.names), *(getattr(tree, name) for name in static)
+        return [getattr(tree, name) for name in arrays], structure
+
+    def flatten_with_keys(tree: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        parts, structure = flatten(tree)
+        return list(zip(map(jax.tree_util.GetAttrKey, arrays), parts, strict=True)), structure
+
+    def unflatten(structure: Any, parts: Iterable[Any]) -> Any:
+        tree: Any = object.__new__(
+            cls
+        )  # Unchecked, since JAX also builds batches and placeholders.
+        labels, *constants = structure
+        vars(tree).update(zip(arrays + static, [*parts, *constants], strict=True))
+        vars(tree).update(names=Names(*labels))
+        return tree
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
+def renamed(covariance: Tree, names: Names) -> Tree:
+    """With these names, which a factor model shares with its residual."""
+    twin = object.__new__(type(covariance))
+    vars(twin).update(vars(covariance), names=names)
+    if isinstance(covariance, FactorModel):
+        vars(twin).update(residual=renamed(covariance.residual, Names(names.assets)))
+    return twin
+
+
+def unlabelled(covariance: Tree) -> Tree:
+    """For the package's own programs, so that other names never cause another compilation."""
+    return renamed(covariance, NO_NAMES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +95,39 @@ class Labelled(Covariance):
 
     @property
     def labels(self) -> Labels:
-        """The assets' names, if it was built from labelled tables. Transformations drop them."""
+        """The assets' names, if it was built from labelled tables."""
         return self.names.assets
+
+    def __getitem__(self, index: Any) -> Self:
+        """One member of a batch, or for a slice or an array of positions a smaller batch."""
+        size, names = len(self), self.names._replace(portfolios=None)
+        if isinstance(index, tuple):
+            raise IndexError("A batch of covariances takes one index, for its members.")
+        if is_concrete(index):
+            index = np.arange(size)[index]  # NumPy raises where JAX would take the nearest member.
+            if index.ndim == 1 and (labels := self.names.portfolios):
+                names = names._replace(portfolios=tuple(labels[k] for k in index))
+        return renamed(_members(unlabelled(self), index), names)
+
+    def __len__(self) -> int:
+        if len(self.shape) == 1:
+            raise TypeError("This is one covariance, not a batch. `to_dense()` gives its entries.")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
 
     def matvec(self, x: Any) -> Array:
         """Σ x, for x of shape (assets,) or (assets, columns)."""
         check_single(self)
-        return _multiply(self, _as_columns(self, self.labels, "x", x))
+        return _multiply(unlabelled(self), _as_columns(self, self.labels, "x", x))
 
     def factorise(self) -> "Factorised":
         """Factorise once, to solve for any number of right-hand sides."""
         check_single(self)
-        inverse = invert(self)
+        inverse = invert(unlabelled(self))
         if is_concrete(inverse) and not inverse.exists:
-            raise not_positive_definite(self, self.names)
+            raise not_positive_definite(inverse.covariance, self.names)
         return Factorised(inverse, names=self.names)
 
     def solve(self, b: Any) -> Array:
@@ -63,16 +136,17 @@ class Labelled(Covariance):
 
     def logdet(self) -> Array:
         """log det Σ, from the pivots."""
-        return void_unless(self.factorise().positive_definite, by_level.logdet(self), self)
+        definite, own = self.factorise().positive_definite, unlabelled(self)
+        return void_unless(definite, by_level.logdet(frozen_unless(definite, own)), own)
 
     def to_dense(self) -> Array:
         """The (assets, assets) matrix."""
         check_limit(self.n_assets, MAX_DENSE_ASSETS, "assets for a dense matrix")
         check_single(self)
-        return assemble(self)
+        return assemble(unlabelled(self))
 
 
-@pytree_without_names
+@labelled_pytree
 @dataclass(frozen=True, eq=False)
 class Factorised:
     """A covariance with its factorisation."""
@@ -82,7 +156,7 @@ class Factorised:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Factorise again when unpickled, since another release may have stored its own form."""
-        vars(self).update(state, inverse=invert(state["inverse"].covariance))
+        vars(self).update(state, inverse=invert(unlabelled(state["inverse"].covariance)))
 
     @property
     def positive_definite(self) -> Array:
@@ -93,19 +167,19 @@ class Factorised:
         return _solve(self.inverse, _as_columns(self.inverse.covariance, self.names.assets, "b", b))
 
 
-@pytree_without_names
+@labelled_pytree
 @dataclass(frozen=True, eq=False)
 class DenseCovariance(Dense, Labelled):
     """A plain matrix."""
 
 
-@pytree_without_names
+@labelled_pytree
 @dataclass(frozen=True, eq=False)
 class DiagonalCovariance(Diagonal, Labelled):
     """A factor model's specific variances."""
 
 
-@pytree_without_names
+@labelled_pytree
 @dataclass(frozen=True, eq=False)
 class PlacedCovariance(Placed, Labelled):
     """An estimated model's residual."""
@@ -122,6 +196,11 @@ def _as_columns(covariance: Covariance, labels: Labels, name: str, value: Any) -
     array = axes.align(name, table, *("asset", "column")[: max(table.values.ndim, 1)])
     check_shape(name, array, (size, None)[: max(array.ndim, 1)], f"a row for each of {size} assets")
     return jnp.asarray(array, covariance.dtype)
+
+
+@jax.jit
+def _members(batch: Tree, index: Array) -> Tree:
+    return jax.tree.map(operator.itemgetter(index), batch)
 
 
 @jax.jit

@@ -1,7 +1,6 @@
 """From whatever a caller gives as a covariance to one of the types, and the public factor model."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import jax
@@ -14,6 +13,8 @@ from hmvp_jax.api.covariances.base import (
     Labelled,
     PlacedCovariance,
     check_single,
+    labelled_pytree,
+    renamed,
 )
 from hmvp_jax.api.covariances.on_graphs import SparseCovariance
 from hmvp_jax.api.covariances.pattern import Pattern, sparse_entries
@@ -30,7 +31,7 @@ from hmvp_jax.frames.square import as_matrix
 _PARTS = ("loadings", "residual", "factor_covariance", "excluded")
 
 
-@jax.tree_util.register_pytree_with_keys_class
+@labelled_pytree
 @dataclass(frozen=True, eq=False, init=False)
 class FactorCovariance(FactorModel, Labelled):
     """Σ = B F Bᵀ + H, the model for real assets. No (assets, assets) matrix is ever formed.
@@ -72,20 +73,10 @@ class FactorCovariance(FactorModel, Labelled):
 
     @classmethod
     def of_parts(cls, *parts: Any, names: Names = NO_NAMES) -> Self:
-        """Unchecked, since JAX rebuilds pytrees from batches and placeholders."""
+        """Unchecked, so the parts may be batches."""
         covariance = object.__new__(cls)
         vars(covariance).update(zip(_PARTS, parts, strict=True), names=names)
-        return covariance
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _PARTS], None
-
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        return [getattr(self, name) for name in _PARTS], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, parts: Iterable[Any]) -> Self:
-        return cls.of_parts(*parts)
+        return renamed(covariance, names)
 
 
 def as_covariance(value: Any, name: str = "covariance", checked: bool = True) -> Labelled:
@@ -107,14 +98,8 @@ def published(covariance: FactorModel | Placed, names: Names, excluded: Any = No
         parts = {part.name: getattr(covariance, part.name) for part in fields(Placed)}
         return PlacedCovariance(**parts, names=names)
     assert isinstance(covariance.residual, Placed)
-    residual = published(covariance.residual, Names(names.assets))
+    residual = published(covariance.residual, NO_NAMES)
     return FactorCovariance.of_parts(covariance.loadings, residual, None, excluded, names=names)
-
-
-def renamed(covariance: Labelled, names: Names) -> Labelled:
-    if isinstance(covariance, FactorCovariance):
-        return covariance.of_parts(*covariance.tree_flatten()[0], names=names)
-    return replace(covariance, names=names)
 
 
 def excluded_from(covariance: Labelled) -> Array | None:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.api.covariances.base import Labelled, pytree_without_names
+from hmvp_jax.api.covariances.base import Labelled, labelled_pytree, unlabelled
 from hmvp_jax.api.covariances.pattern import Pattern, sparse_entries
 from hmvp_jax.api.diagnosis.indefinite import check_entries
-from hmvp_jax.backend.arrays import void_unless
 from hmvp_jax.backend.compat import is_concrete
+from hmvp_jax.backend.failures import void_unless
 from hmvp_jax.checks import check_kind, check_shape
 from hmvp_jax.covariance import by_level
 from hmvp_jax.covariance.dense import asymmetric
@@ -32,7 +32,7 @@ class Reduction(NamedTuple):
     gamma: Array
 
 
-@pytree_without_names
+@labelled_pytree
 @dataclass(frozen=True, eq=False)
 class HierarchicalCovariance(Hierarchical, Labelled):
     """A variance for each node of a hierarchy, and a covariance for each edge.
@@ -92,10 +92,13 @@ class HierarchicalCovariance(Hierarchical, Labelled):
             names = Names(self.labels and self.labels[: step.n_assets])
             return type(self)(step.hierarchy, step.variances, step.covariances, names=names)
 
-        return [Reduction(labelled(step), gamma) for step, gamma in by_level.reductions(self)]
+        return [
+            Reduction(labelled(step), gamma)
+            for step, gamma in by_level.reductions(unlabelled(self))
+        ]
 
 
-@pytree_without_names
+@labelled_pytree
 @dataclass(frozen=True, eq=False)
 class SparseCovariance(Sparse, Labelled):
     """A variance for each asset of a ``Pattern``, and a covariance for each of its edges.

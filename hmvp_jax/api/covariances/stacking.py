@@ -8,12 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmvp_jax.api.covariances.base import DenseCovariance, DiagonalCovariance, Labelled
+from hmvp_jax.api.covariances.base import (
+    DenseCovariance,
+    DiagonalCovariance,
+    Labelled,
+    renamed,
+    unlabelled,
+)
 from hmvp_jax.api.covariances.factor_covariance import (
     FactorCovariance,
     as_covariance,
     published,
-    renamed,
 )
 from hmvp_jax.api.covariances.on_graphs import SparseCovariance
 from hmvp_jax.api.covariances.pattern import Pattern
@@ -85,7 +90,8 @@ def _join(name: str, values: Sequence[Any], axes: Axes | None) -> Labelled:
         raise InputError(f"The members of `{name}` have {listing(sorted(sizes))} assets.")
     try:
         return renamed(
-            jax.tree.map(lambda *leaves: jnp.stack(leaves), *members), Names(axes["asset"], factors)
+            jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(unlabelled, members)),
+            Names(axes["asset"], factors),
         )
     except (TypeError, ValueError):
         raise InputError(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hmvp_jax.api.covariances.base import Labelled, check_single
-from hmvp_jax.api.covariances.factor_covariance import as_covariance, excluded_from, renamed
+from hmvp_jax.api.covariances.base import Labelled, check_single, renamed, unlabelled
+from hmvp_jax.api.covariances.factor_covariance import as_covariance, excluded_from
 from hmvp_jax.api.covariances.stacking import as_batch, is_single
 from hmvp_jax.api.diagnosis.infeasible import left_out
 from hmvp_jax.api.diagnosis.status import raise_for_status
@@ -57,6 +57,7 @@ def _problem(covariance: Labelled, arguments: Mapping[str, Any], shape: tuple[in
     mandate, names = as_mandate(
         arguments, covariance.names, shape, covariance.dtype, count_factors(covariance)
     )
+    covariance = unlabelled(covariance)
     mandate = mandate.replace(excluded=excluded_from(covariance))
     check_caps(mandate)
     check_means(covariance, mandate)

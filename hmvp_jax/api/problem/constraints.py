@@ -247,7 +247,9 @@ class _ArgumentReader:
             raise InputError(f"`linear` names unknown assets {listing(sorted(unknown, key=str))}.")
         place = {label: k for k, label in enumerate(named)}
         columns = np.array([place.get(asset, -1) for asset in assets])
-        return Table(table.values[..., columns] * (columns >= 0), (*table.axes[:-1], None))
+        zero_last = [(0, 0)] * (table.values.ndim - 1) + [(0, 1)]
+        padded = _library(table.values).pad(table.values, zero_last)
+        return Table(padded[..., columns], (*table.axes[:-1], None))
 
     def vector(self, name: str, value: Any, axis: str, size: int, shared: bool = True) -> Any:
         """A value for each place on an axis, or of length 1 if all places may share one."""

@@ -1,0 +1,70 @@
+"""A covariance keeps its labels through transformations, so that labelled limits still align."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import hmvp_jax as hmvp
+from hmvp_jax.backend.compat import on_compile
+
+RETURNS = hmvp.simulate_market(6, 60).returns
+ASSETS = list(RETURNS)
+MODEL, REVERSED = (hmvp.estimate_covariance(r) for r in (RETURNS, RETURNS.iloc[:, ::-1]))
+SECTORS = pd.Series(list("aaabbb"), ASSETS)
+
+
+@pytest.mark.parametrize("groups", [SECTORS, SECTORS[::-1], {"a": ASSETS[:3]}], ids=range(3))
+def test_a_sector_cap_holds_in_any_order(groups):
+    limits = hmvp.group_limits(groups, upper={"a": 0.1})
+    solve = jax.jit(lambda model, limits: hmvp.min_variance(model, linear=limits))
+    for model in (MODEL, REVERSED):
+        weights = solve(model, limits).to_pandas(labels=model.labels)
+        assert weights[ASSETS[:3]].sum() == pytest.approx(0.1)
+
+
+def test_a_limit_on_other_assets_is_refused():
+    caps = pd.Series(0.5, ASSETS).rename({ASSETS[0]: "GONE"})
+    with pytest.raises(hmvp.InputError, match="GONE"):
+        jax.jit(lambda model: hmvp.min_variance(model, upper=caps))(MODEL)
+
+
+def test_factors_keep_their_names():
+    loadings = pd.DataFrame({"market": 1.0, "size": np.linspace(-1, 1, 6)}, ASSETS)
+    model, band = hmvp.FactorCovariance(loadings, np.ones(6)), hmvp.exposure_limits({"size": 0.5})
+    weights = jax.jit(lambda model: hmvp.min_variance(model, linear=band).weights)(model)
+    assert np.asarray(weights) @ loadings["size"] == pytest.approx(0.5)
+
+
+def test_only_models_in_one_order_can_be_stacked_leaf_by_leaf():
+    def stack(*models):
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
+
+    assert stack(MODEL, hmvp.estimate_covariance(RETURNS[10:])).labels == MODEL.labels
+    with pytest.raises(ValueError, match=f"{ASSETS[-1]}, {ASSETS[-2]}"):
+        stack(MODEL, REVERSED)
+    assert np.allclose(*hmvp.min_variance_batch([MODEL, REVERSED]).weights)
+
+
+def test_other_names_compile_nothing_outside_your_own_jit():
+    def use(model):
+        hmvp.min_variance(model, lower=0.0), hmvp.min_variance_batch([model, model])
+        hmvp.sensitivity(model), hmvp.decompose_variance(model), hmvp.stress_test(model, [model])
+        model.solve(np.ones(6)), model.matvec(np.ones(6)), model.logdet(), model.to_dense()
+
+    use(MODEL)
+    renamed, compiled = hmvp.estimate_covariance(RETURNS.add_prefix("X")), []
+    with on_compile(lambda: compiled.append(1)):
+        use(renamed)
+    assert not compiled
+
+
+def test_labels_given_to_a_result_must_fit_it():
+    portfolio = hmvp.min_variance(MODEL)
+    assert list(portfolio.to_pandas(labels=range(6)).index) == list(range(6))
+    for labels, cause in [(ASSETS[:5], "6 assets"), (ASSETS[::-1], "order"), (["A"] * 6, "once")]:
+        with pytest.raises(hmvp.InputError, match=cause):
+            portfolio.to_pandas(labels=labels)
+    slopes = jax.jit(hmvp.sensitivity)(MODEL).to_pandas(labels=ASSETS)
+    pd.testing.assert_frame_equal(slopes, hmvp.sensitivity(MODEL).to_pandas())
