@@ -8,7 +8,7 @@ NUMERICAL_TESTS = $(CORE_TESTS) tests/portfolio/test_against_dense.py
 # Tools are installed uncompiled, which is quicker only if Python keeps what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-slowest test-core test-accelerator lint
+.PHONY: demo test test-slow test-slowest test-core test-accelerator test-torch lint
 .PHONY: benchmark gpu-report gpu-check results pretrained
 
 demo: $(VENV)/.installed
@@ -28,6 +28,9 @@ test-core: $(VENV)/.installed-core-test
 
 test-accelerator: $(VENV)/.installed-test
 	$(PYTEST) --accelerator-branches -m "device or not slowest" $(NUMERICAL_TESTS)
+
+test-torch: $(VENV)/.installed-test $(VENV)/.installed-torch
+	$(PYTEST) -k torch
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -1,17 +1,20 @@
 """The examples, and the code in the README and the docs, run as written."""
 
+import importlib.util
 import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 
 import hmvp_jax as hmvp
 from hmvp_jax import report, sklearn
 
+HAS_TORCH = importlib.util.find_spec("torch") is not None
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -19,6 +22,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 @pytest.mark.slowest
 def test_an_example_runs_and_draws(example, tmp_path):
+    if "torch" in example.stem and not HAS_TORCH:
+        pytest.skip("needs the `torch` extra")
     result = subprocess.run([sys.executable, example], cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert plt.imread(tmp_path / f"{example.stem}.png").std() > 0
@@ -29,7 +34,10 @@ def test_an_example_runs_and_draws(example, tmp_path):
 def test_a_page_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text()
-    exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)), {})
+    fence = "python|py" if HAS_TORCH else "python"  # Blocks marked `py` need PyTorch.
+    blocks = re.findall(rf"^```(?:{fence})\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    with jax.numpy_dtype_promotion("standard"):  # For optax.
+        exec("\n".join(blocks), {})
     plt.close("all")
     for target in re.findall(r"\]\((?!https:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
