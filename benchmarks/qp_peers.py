@@ -60,13 +60,13 @@ def _each(solve, solvers, n):
 
 
 def with_piqp(forms, gains=None):
-    """With ``gains`` it minimises ½ xᵀ p x - gainsᵀ w, scaled to suit its absolute tolerances."""
+    """With ``gains`` it minimises ½ wᵀ Σ w - gainsᵀ w. The forms' variances are in percent²."""
     solvers = [piqp.SparseSolver() for _ in forms]
     for solver, f in zip(solvers, forms, strict=True):
         rows = {"G": f.g, "h_u": f.h} if len(f.h) else {}
         linear, unit = np.zeros(len(f.lower)), 1.0
         if gains is not None:
-            linear[: f.n], unit = -gains, f.p.diagonal()[: f.n].mean()
+            linear[: f.n], unit = -1e4 * gains, f.p.diagonal()[: f.n].mean()
         solver.setup(f.p / unit, linear / unit, f.a, f.b, x_l=f.lower, x_u=f.upper, **rows)
 
     def solve(solver):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from common import machine, publish, read_universe, table
 from timing import Entrant, race
+from trade_offs import SCHEDULES, YEARS, by_window, draw_by_cost
 
 import hmvp_jax as hmvp
 
@@ -143,6 +144,35 @@ def forecasts(data: dict[str, pd.DataFrame], mandate: str) -> None:
     publish("results.md", f"forecasts {mandate}", table(headings, rows))
 
 
+def quick(data: dict[str, pd.DataFrame], mandate: str) -> None:
+    options = {"strategies": ["hmvp", "pretrained"], **MANDATES[mandate]}
+    annealed, greedy = walk(data, **options), walk(data, placement="quick", **options)
+    earned = {n: annealed[n].returns.join(greedy[n].returns, rsuffix=" quick") for n in data}
+    rows = [ratio_row(f"`{name}`", earned, f"{name} quick", name) for name in options["strategies"]]
+    headings = [f"Quick over annealed, {mandate}", *UNIVERSES, "Geometric mean"]
+    publish("results.md", f"quick {mandate}", table(headings, rows))
+
+
+def windows(_: dict, mandate: str) -> None:
+    publish("results.md", f"windows {mandate}", by_window(with_years_before(), MANDATES[mandate]))
+
+
+def costs(*_: object) -> None:
+    draw_by_cost(with_years_before())
+
+
+def with_years_before() -> dict[str, pd.DataFrame]:
+    return {name: from_test_on(name, max(YEARS) * SCHEDULES[name][0]) for name in UNIVERSES}
+
+
+def from_test_on(name: str, window: int) -> pd.DataFrame:
+    """A universe's test periods, with a window before them."""
+    file, first, *_ = UNIVERSES[name]
+    if (returns := read_universe(file)) is None:
+        sys.exit("Set HMVP_DATA to the reference data folder; docs/results.md describes it.")
+    return returns[max(returns.index.searchsorted(first) - window, 0) :]
+
+
 def placing(data: dict[str, pd.DataFrame], _: str) -> None:
     before, now = data["S&P 471"][-273:-21], data["S&P 471"][-252:]
     previous = hmvp.place_assets(before)
@@ -161,13 +191,11 @@ def placing(data: dict[str, pd.DataFrame], _: str) -> None:
 def main(wanted: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", hmvp.HmvpWarning)
-    data = {}
-    for name, (file, first, window, _) in UNIVERSES.items():
-        if (returns := read_universe(file)) is None:
-            sys.exit("Set HMVP_DATA to the reference data folder; docs/results.md describes it.")
-        data[name] = returns[max(returns.index.searchsorted(first) - window, 0) :]
-    jobs = [(job, mandate) for mandate in MANDATES for job in (comparisons, forecasts)]
-    for job, mandate in [*jobs, (placing, "")]:
+    data = {name: from_test_on(name, window) for name, (_, _, window, _) in UNIVERSES.items()}
+    jobs = [
+        (job, mandate) for mandate in MANDATES for job in (comparisons, forecasts, quick, windows)
+    ]
+    for job, mandate in [*jobs, (costs, ""), (placing, "")]:
         if {job.__name__, mandate} >= set(wanted):
             job(data, mandate)
 

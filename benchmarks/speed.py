@@ -26,6 +26,7 @@ from real_models import (
     startup,
 )
 from scale import large, long_form, trees
+from studies import rolling, torch_step
 
 import hmvp_jax as hmvp
 
@@ -42,6 +43,8 @@ SECTIONS = [
     startup,
     reading,
     estimation,
+    rolling,
+    torch_step,
     batches,
     factors,
     single,
@@ -61,6 +64,8 @@ PEERS = (
     "sparsax",
     "scipy",
     "skfolio",
+    "torch",
+    "cvxpylayers",
 )
 
 if __name__ == "__main__":
