@@ -3,6 +3,7 @@
 from hmvp_jax.errors import InputError
 
 MIN_PERIODS = 3
+MOST_NET_WEIGHT = 5  # Weights that sum to more are amounts of money, and not shares of a fund.
 MAX_NODES = 25_000_000
 MAX_CLUSTER_NODES = 64
 MAX_DENSE_ASSETS = 20_000

@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class _Parts(NamedTuple):
     offset: timedelta | None = None
 
 
+@lru_cache(maxsize=2**16)  # Series that stand side by side repeat each other's dates.
 def is_date(cell: str, bare_numbers: bool) -> bool:
     """Whether a cell is spelt like a date. A bare number such as 43831 counts only if asked."""
     return len(cell) < 60 and _parts(cell, bare_numbers) is not None
@@ -69,7 +71,7 @@ def with_clock(dates: np.ndarray, times: np.ndarray) -> np.ndarray:
 def parse_dates(cells: np.ndarray, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, str | None]:
     """The dates, and a note if the order of day and month had to be settled."""
     codes, spellings = pd.factorize(cells.astype(object))
-    parts = [part for cell in spellings if (part := _parts(cell, bare_numbers=True))]
+    parts = [part for cell in spellings if (part := _parts(cell, True))]
     if len(parts) < len(spellings):
         raise InputError(f"{next(c for c in spellings if not _parts(c, True))!r} is not a date.")
     orders = {None: ["dmy", "mdy", "ymd"], True: ["dmy", "ymd"], False: ["mdy", "ymd"]}[dayfirst]

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from functools import lru_cache
+from itertools import pairwise
 
 _WORDS = {
     "adjusted": """adjclose adjustedclose adjusted closeadj closeadjusted adjcloseprice adjprice
@@ -35,9 +36,8 @@ _WORDS = {
     "lower": "lower min minimum floor minweight",
     "upper": "upper max maximum cap limit maxweight",
     "expectation": "expectedreturn expectedreturns mean mu return returns ret",
-    "amount": """weight weights previous gewicht poids peso
-        weighting gewichtung portfolioweight indexweight benchmarkweight marketweight ofnetassets
-        percentofnetassets offund offunds percentoffund ofportfolio percentofportfolio""",
+    "weight": """weight weights wt wgt previous gewicht poids peso weighting gewichtung
+        netassets offund offunds ofportfolio""",
 }
 # Vendors' own names for columns. Unlike the words above, one alone shows what a table is.
 _JARGON = {
@@ -61,12 +61,21 @@ _JARGON = {
 # Words that also say something narrower.
 _ROLES = {
     "ticker": "symbol ticker tic",
+    "last": "last lastprice",
+    "sheet": "data sheet history historical price prices",
     "permanent": "permno",
     "coded return": "ret retx dlret dlyret mthret",
     "time": "time hour heure hora uhrzeit zeit время 时间",
     "calendar": "week weekday dayofweek quarter qtr fyear fqtr",
     "attribute": "currency ccy curr unit units frequency datatype source",
-    "cash": "cash cashandorderivatives cashother moneymarket futures cashcollateralandmargins fx",
+    "cash": "cash moneymarket moneyfund geldmarkt futures fut emini derivatives derivate fx",
+    "currency": "usd eur gbp jpy chf cad aud",
+    "equity": "equity equities stock stk commonstock aktien",
+    "shares": "shares quantity qty units stuck stucke anzahl",
+    "value": "value val mv marketcap marketvalue marktwert kurswert",
+    "not today's": "notional cost book par average avg change gain",
+    "previous": "portfolio fund account current held",
+    "benchmark": "benchmark bench bmk index",
     "factor": "factor factors factorname factor1 factor2",
     "variance": "variance var specificvariance specificvar specvar idiosyncraticvariance",
     "volatility": "volatility vol risk specificrisk specrisk srisk specificvolatility stdev std",
@@ -93,6 +102,13 @@ def plain(text: str) -> str:
 
 def means(heading: str, *meanings: str) -> bool:
     return any(_word(heading) in WORDS[meaning] for meaning in meanings)
+
+
+def mentions(text: str, *meanings: str) -> bool:
+    """Whether a word of the text, or two in a row, ``means`` one of these."""
+    words = re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", text[:200]))
+    phrases = [text, *words, *map("".join, pairwise(words))]
+    return any(means(phrase, *meanings) for phrase in phrases)
 
 
 def is_jargon(heading: str) -> bool:

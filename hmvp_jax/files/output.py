@@ -35,7 +35,7 @@ def check_outputs(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
     """Refuse before any work is done."""
     seen = set()
     for path in outputs:
-        if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        if path.exists() and any(_is_read(path, other) for other in inputs):
             raise InputError(f"{path} is also an input. Choose another name for the output.")
         if path.is_dir():
             raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
@@ -44,6 +44,13 @@ def check_outputs(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
         if path.resolve() in seen:
             raise InputError(f"Two outputs are both named {path}.")
         seen.add(path.resolve())
+
+
+def _is_read(path: Path, source: Path) -> bool:
+    """A terminal or a pipe can be both standard input and an output, but a file cannot."""
+    if str(source) == "-":
+        return path.is_file() and _descriptor(path, 0) is not None
+    return source.exists() and path.samefile(source)
 
 
 def write_atomically(texts: Mapping[Path, str]) -> None:
@@ -74,9 +81,9 @@ def write_atomically(texts: Mapping[Path, str]) -> None:
                 draft.unlink()
 
 
-def _descriptor(path: Path) -> int | None:
-    """Of standard output or error, if ``path`` is where one of them goes."""
-    for descriptor in (1, 2):
+def _descriptor(path: Path, *descriptors: int) -> int | None:
+    """The one of these that is open on ``path``."""
+    for descriptor in descriptors:
         with suppress(OSError):
             if os.path.samestat(path.stat(), os.fstat(descriptor)):
                 return descriptor
@@ -88,12 +95,12 @@ def _is_stream(path: Path) -> bool:
     if not path.exists():
         return False
     by_number = os.path.realpath(path.parent).endswith("/fd")
-    return not path.is_file() or by_number or _descriptor(path) is not None
+    return not path.is_file() or by_number or _descriptor(path, 1, 2) is not None
 
 
 def _write_to_stream(path: Path, text: str) -> None:
     # Opening a redirected stream anew would truncate it, or write over what is printed next.
-    descriptor = _descriptor(path)
+    descriptor = _descriptor(path, 1, 2)
     with open(
         descriptor or path, "a", encoding="utf-8", newline="", closefd=not descriptor
     ) as file:

@@ -61,21 +61,27 @@ def _from_table(name: str, frame: Any) -> History:
     import pandas as pd  # These load only for tables.
 
     from hmvp_jax.conventions.dates import sorted_once
+    from hmvp_jax.conventions.weekends import on_weekdays
     from hmvp_jax.frames.calendars import calendar_of, with_dates_as_index
 
     _check_not_square(name, frame)
     frame = with_dates_as_index(name, frame)
     check_unique("The table", frame.columns.tolist())
     calendar, values = calendar_of(name, frame.index), numbers_of(name, frame)
-    if calendar is None or (calendar.dates.is_monotonic_increasing and calendar.dates.is_unique):
-        return History(values, frame.index, frame.columns, calendar)
+    if calendar is None:
+        return History(values, frame.index, frame.columns)
     try:
-        ordered = sorted_once(pd.DataFrame(values, calendar.dates, frame.columns))
+        ordered = on_weekdays(sorted_once(pd.DataFrame(values, calendar.dates, frame.columns)))
     except InputError as error:
         raise InputError(f"`{name}` repeats a date: {error}") from None
-    _, first_rows = np.unique(calendar.dates.asi8, return_index=True)
-    calendar = calendar._replace(dates=ordered.index)
-    return History(ordered.to_numpy(), frame.index[first_rows], frame.columns, calendar)
+    first_rows = pd.Series(range(len(frame)), calendar.dates).groupby(level=0).first()
+    periods = (
+        frame.index
+        if ordered.index.equals(calendar.dates)
+        else frame.index[first_rows[ordered.index]]
+    )
+    values = ordered.to_numpy(values.dtype)
+    return History(values, periods, frame.columns, calendar._replace(dates=ordered.index))
 
 
 def _check_not_square(name: str, frame: Any) -> None:

@@ -59,7 +59,10 @@ def read_covariance(
 
 def matrix_in(grid: Grid, decimal: str | None) -> pd.DataFrame:
     if not (square := _labelled(grid.cells) or _unlabelled(grid.cells)):
-        raise InputError("a covariance needs the same labels on its rows and its columns.")
+        raise InputError(
+            "a covariance needs the same labels on its rows and its columns, "
+            "and its own sheet or file."
+        )
     rows, columns, body = square
     check_limit(len(columns), MAX_DENSE_ASSETS, "assets for a dense matrix")
     check_unique("the heading row", columns)
@@ -68,7 +71,7 @@ def matrix_in(grid: Grid, decimal: str | None) -> pd.DataFrame:
     def describe(i: int, j: int) -> str:
         return f"the entry for {columns[i]} and {columns[j]}"
 
-    values = parse_numbers(body, describe, decimal, grid.separator).values
+    values = parse_numbers(body, describe, decimal, grid).values
     return pd.DataFrame(mirrored(values), columns, columns)
 
 

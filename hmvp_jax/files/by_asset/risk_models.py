@@ -48,7 +48,7 @@ def _pivoted(
         f"{row} and {column}" for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
     ]
     check_unique("it", pairs)
-    values = parse_numbers(cells, pairs.__getitem__, decimal, grid.separator).values
+    values = parse_numbers(cells, pairs.__getitem__, decimal, grid).values
     if np.isnan(values).any():
         raise InputError(f"there is no number for {pairs[np.isnan(values).argmax()]}.")
     index = pd.MultiIndex.from_arrays([rows.tolist(), columns.tolist()])
@@ -97,7 +97,7 @@ def _exposures(
     def describe(row: int, column: int) -> str:
         return f"the exposure of {assets[row]} to {found[column]}"
 
-    values = parse_numbers(body[:, columns], describe, decimal, grid.separator).values
+    values = parse_numbers(body[:, columns], describe, decimal, grid).values
     # Vendors leave the industries that an asset is not in empty. Any other gap is not a zero.
     flags = (np.isin(values, (0, 1)) | (body[:, columns] == "")).all(axis=0)
     if len(gaps := np.argwhere(np.isnan(values) & ~flags)):

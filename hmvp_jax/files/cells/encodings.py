@@ -6,6 +6,7 @@ import unicodedata
 from hmvp_jax.conventions.vocabulary import WORDS, means
 from hmvp_jax.errors import InputError
 
+PADDING = " \t\r\n\xa0\u200b\ufeff\x1a"
 _STRAY_BYTE = "[\udc80-\udcff]"
 _SAMPLE_BYTES = 100_000
 _CODE_PAGES = "gb18030", "cp932", "cp949", "cp950", "cp1251"
@@ -15,6 +16,11 @@ _EASTERN_LETTER = re.compile(
     rb"|[\xa3\xa5\xaf\xbc\x8d\x8f][a-z\xb9\xe0-\xff]{3}|[\x8c\x9c](?![uiU])[A-Za-z]"
     rb"|[A-Z][\xa3\xa5\xaf][A-Z]"
 )
+
+
+def normalised(name: str) -> str:
+    """As a cell of a text file is: with accents composed, and without padding."""
+    return unicodedata.normalize("NFC", name).strip(PADDING)
 
 
 def decode(content: bytes) -> str:

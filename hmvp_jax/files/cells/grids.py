@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hmvp_jax.errors import InputError, listing
-from hmvp_jax.files.cells.encodings import decode
+from hmvp_jax.files.cells.encodings import PADDING, decode, normalised
 from hmvp_jax.files.cells.sources import Source
 from hmvp_jax.files.cells.workbooks import OLD_WORKBOOK, Sheet, read_sheets
 from hmvp_jax.limits import MAX_TABLE_CELLS, check_limit
@@ -35,6 +35,7 @@ class Grid(NamedTuple):
     separator: str | None = None
     undelivered: tuple[str, ...] = ()  # Series that were named, but came with no numbers.
     hidden: bool = False
+    texts: frozenset[str] | None = None  # If cells have types: those that were text.
 
 
 def read_grids(source: Source) -> list[Grid]:
@@ -57,7 +58,7 @@ def pick_sheets(grids: list[Grid], sheet: str | None) -> list[Grid]:
     """A hidden sheet is read only if it is named, or if nothing else is there."""
     if sheet is None or grids[0].sheet is None:
         return [grid for grid in grids if not grid.hidden] or grids
-    if not (named := [grid for grid in grids if grid.sheet == sheet]):
+    if not (named := [grid for grid in grids if grid.sheet == normalised(sheet)]):
         names = listing((grid.sheet for grid in grids), 20)
         raise InputError(f"there is no sheet {sheet!r}. --sheet takes {names}.")
     return named
@@ -65,7 +66,7 @@ def pick_sheets(grids: list[Grid], sheet: str | None) -> list[Grid]:
 
 def _tidy(cells: Cells, sheet: str | None = None, separator: str | None = None) -> Grid:
     """Without padding, empty rows or empty columns."""
-    cells = np.strings.strip(cells, " \t\r\n\xa0\u200b\ufeff\x1a")
+    cells = np.strings.strip(cells, PADDING)
     filled = cells != ""
     rows = np.flatnonzero(filled.any(axis=1))
     whole = len(rows) == len(cells) and filled.any(axis=0).all()
@@ -149,9 +150,10 @@ def _from_sheet(sheet: Sheet) -> Grid:
     most = min(max(MOST_CELLS_PER_FILLED * len(sheet.cells), 10**6), MAX_TABLE_CELLS)
     check_limit(len(rows) * len(columns), most, f"cells among the filled ones of {sheet.name!r}")
     cells = np.zeros((len(rows), len(columns)), TEXT)
-    cells[in_row, in_column] = [str(value) for value in sheet.cells.values()]
-    grid = _tidy(cells, sheet=sheet.name)
-    return grid._replace(lines=rows[grid.lines - 1] + 1, hidden=sheet.hidden)
+    cells[in_row, in_column] = [normalised(str(value)) for value in sheet.cells.values()]
+    texts = frozenset(normalised(cell) for cell in sheet.cells.values() if isinstance(cell, str))
+    grid = _tidy(cells, sheet=normalised(sheet.name))
+    return grid._replace(lines=rows[grid.lines - 1] + 1, hidden=sheet.hidden, texts=texts)
 
 
 def _parquet(content: bytes) -> Grid:
@@ -163,7 +165,10 @@ def _parquet(content: bytes) -> Grid:
     if not isinstance(frame.index, pd.RangeIndex):
         frame.index.names = [name or " " * (i + 1) for i, name in enumerate(frame.index.names)]
         frame = frame.reset_index()
-    return _tidy(np.vstack([_as_text(frame.columns.to_frame().T), _as_text(frame)]))
+    headings = _as_text(frame.columns.to_frame().T.map(lambda name: normalised(str(name))))
+    worded = frame.select_dtypes(exclude="number").to_numpy(object).ravel()
+    texts = frozenset(normalised(cell) for cell in worded if isinstance(cell, str))
+    return _tidy(np.vstack([headings, _as_text(frame)]))._replace(texts=texts)
 
 
 def _as_text(frame: pd.DataFrame) -> Cells:

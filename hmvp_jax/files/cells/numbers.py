@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hmvp_jax.errors import InputError
 from hmvp_jax.files.cells.formulas import UNCALCULATED, advice
-from hmvp_jax.files.cells.grids import Cells
+from hmvp_jax.files.cells.grids import Cells, Grid
 
 Flags = Any  # Boolean arrays. NumPy types their `any(axis=...)` as possibly a scalar.
 
@@ -19,6 +19,7 @@ _MISSING = (
 )
 _SENTINELS = (-99.99, -999.0)
 _CURRENCY = r"(?:US|R|HK|A|C)?\$|[€£¥₹₩₽₺]|zł|kr\.?|USD|EUR|GBP|CHF|PLN|JPY"
+_PLAIN = r"-?\d+(?:\.\d+)?"
 _UNGROUPED = r"[-+]?\d*[.,]?\d+(?:e[-+]?\d+)?"
 _GROUPING = "[ \xa0\u202f\u2009'’]"
 
@@ -61,21 +62,26 @@ def is_missing(cells: Cells) -> Flags:
 
 def is_number(cells: Cells) -> Flags:
     """Under either convention. A formula with no value counts, so that it is refused by name."""
-    bare = _bare(_series(cells))
+    found = _matches(text := _series(cells), _PLAIN).copy()
+    codes, others = text[~found].factorize()  # Few cells need the slow way, and dates repeat.
     either = "|".join([_grammar("."), _grammar(","), f"{UNCALCULATED}.*"])
-    return _matches(bare, either).reshape(cells.shape)
+    found[~found] = _matches(_bare(pd.Series(others)), either)[codes]
+    return found.reshape(cells.shape)
 
 
 def parse_numbers(
     cells: Cells,
     describe: Callable[..., str],
-    decimal: str | None = None,
-    separator: str | None = None,
+    decimal: str | None,
+    grid: Grid,
 ) -> Numbers:
     """Missing cells give NaN. ``describe(*index)`` names a cell that is not a number."""
-    text = _series(cells)
-    present = np.flatnonzero(~_matches(text, _MISSING))
-    text = text.iloc[present]
+    text, values = _series(cells), np.full(cells.size, np.nan)
+    written = ~_matches(text, _MISSING)
+    if grid.texts is not None:  # A typed number has no decimal mark to guess.
+        typed = _matches(text, _grammar(".")) & ~text.isin(grid.texts).to_numpy(bool)
+        values[typed], written = without_sentinels(_convert(text[typed], ".")), written & ~typed
+    text = text.iloc[present := np.flatnonzero(written)]
     percent = text.str.contains("%", regex=False).to_numpy(bool)
     if not _matches(text, _UNGROUPED).all():
         text = _bare(text)
@@ -92,9 +98,9 @@ def parse_numbers(
             f"mark {decimal!r}. Correct it, or leave it empty if it is missing."
         )
     if len(fits) == 2 and all(fit.all() for fit in fits.values()):
-        decimal = _likelier_mark(text, separator)
+        decimal = _likelier_mark(text, grid.separator)
 
-    values, signs = np.full(cells.size, np.nan), np.zeros(cells.size, bool)
+    signs = np.zeros(cells.size, bool)
     numbers = _convert(text, decimal)
     values[present] = without_sentinels(numbers) / 100.0**percent
     signs[present] = percent

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 from hmvp_jax import limits
 from hmvp_jax.errors import InputError
+from hmvp_jax.files.cells.encodings import normalised
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -48,7 +49,7 @@ class Source(NamedTuple):
         path = Path(self.name)
         while path.suffix.lower() in _TABLE_SUFFIXES | _ARCHIVE_SUFFIXES:
             path = path.with_suffix("")
-        return path.name
+        return normalised(path.name)
 
 
 @contextmanager

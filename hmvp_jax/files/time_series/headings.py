@@ -92,6 +92,8 @@ def pick_field(names: list[str], wanted: str | None) -> str:
     else:
         by_preference = ([name for name in choices if means(name, f)] for f in PRICE_FIELDS)
         matches = next(filter(None, by_preference), [])
+        # The last trade is not always the official close.
+        matches = [name for name in matches if not means(name, "last")] or matches
         if not matches and len(choices) == 1 and not means(choices[0], "volume", "identifier"):
             matches = choices
         problem = "it is not clear which column holds the prices or returns"

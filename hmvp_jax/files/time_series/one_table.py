@@ -112,7 +112,7 @@ class _FieldReader:
         cells, lenient = without_codes(cells, field), self.early | (not strict)
         if lenient.any():
             cells[lenient] = _numbers_or_zeros(cells[lenient])
-        numbers = parse_numbers(cells, self._describe, self.choices.decimal, self.grid.separator)
+        numbers = parse_numbers(cells, self._describe, self.choices.decimal, self.grid)
         if self.layout.row_assets is None:
             return merged(pd.DataFrame(numbers.values, self.index, self.assets), lenient), numbers
         assets = self.layout.row_assets[self.rows].astype(object)

@@ -1,5 +1,7 @@
 """From files to one table of numbers by period and asset, before asking what the numbers are."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,8 @@ from hmvp_jax.files.by_asset.covariance_matrix import CovarianceGiven, is_matrix
 from hmvp_jax.files.cells.grids import Grid, pick_sheets, read_grids
 from hmvp_jax.files.cells.sources import Paths, Source, naming, read_sources
 from hmvp_jax.files.time_series.body import Body, find_tables
-from hmvp_jax.files.time_series.fast_csv import read_clean
+from hmvp_jax.files.time_series.fast_csv import LEAST_BYTES, read_clean
+from hmvp_jax.files.time_series.fast_long import read_long
 from hmvp_jax.files.time_series.one_table import (
     Choices,
     Panel,
@@ -30,7 +33,8 @@ def read_panel(paths: Paths, choices: Choices) -> Panel:
     for source in read_sources(paths):
         with naming(source.name):
             try:
-                panels = _clean_panels(source, choices) or _panels(source, choices)
+                panels = _clean_panels(source, choices) or _long_panels(source, choices)
+                panels = panels or _panels(source, choices)
             except InputError:
                 if source.stem not in exclude:
                     raise
@@ -57,6 +61,19 @@ def read_panel(paths: Paths, choices: Choices) -> Panel:
     return Panel(_side_by_side(parts), lines, parts[0][1].percent_signs, quotes)
 
 
+def read_dated_weights(path: Path, column: str | None) -> pd.DataFrame | None:
+    """Weights by date and asset. None unless there are several dates, each with a whole fund."""
+    try:
+        weights = read_panel(path, Choices(column)).values.dropna(how="all").fillna(0.0)
+    except InputError:
+        return None
+    if len(weights) > 1 and isinstance(weights.index, pd.DatetimeIndex):
+        for whole in (1, 100):
+            if np.allclose(weights.sum(axis=1), whole, rtol=0.1):
+                return weights / whole
+    return None
+
+
 def _clean_panels(source: Source, choices: Choices) -> list[Panel]:
     """By the short cut, if the full reader finds an asset in each column and nothing to remark."""
     if (table := read_clean(source.content)) is None:
@@ -79,6 +96,18 @@ def _clean_panels(source: Source, choices: Choices) -> list[Panel]:
     return [Panel(frame, notes, False, last_quotes(frame, None), left_out)]
 
 
+def _long_panels(source: Source, choices: Choices, grid: Grid | None = None) -> list[Panel]:
+    """By the short cut, from the file or from the long ``grid`` that was made of it."""
+
+    def judge(sample: bytes, choices: Choices) -> Panel:
+        return _panels(source._replace(content=sample), choices)[0]
+
+    if len(source.content) < LEAST_BYTES:
+        return []
+    panel = read_long(source.content if grid is None else grid.cells, choices, judge)
+    return [panel] if panel else []
+
+
 def _panels(source: Source, choices: Choices) -> list[Panel]:
     grids = pick_sheets(read_grids(source), choices.sheet)
     if any(map(is_matrix, grids)) and not any(map(_has_dates, grids)):
@@ -88,7 +117,11 @@ def _panels(source: Source, choices: Choices) -> list[Panel]:
         )
         error.source = source
         raise error
-    grids = [restacked(g, source.stem, choices.column) or g for g in grids]
+    stacks = [restacked(grid, source.stem, choices.column) for grid in grids]
+    plain = (stack := stacks[0]) and not (stack.sheet or stack.undelivered)
+    if plain and (panels := _long_panels(source, choices, stack)):
+        return panels
+    grids = [stack or grid for stack, grid in zip(stacks, grids, strict=True)]
     found = [(grid, tables) for grid in grids if (tables := find_tables(grid))]
     found = [pair for pair in found if pair[1][0].dates is not None] or found
     if not found:
@@ -101,8 +134,10 @@ def _panels(source: Source, choices: Choices) -> list[Panel]:
     # A sheet named for what it holds comes first; volumes and the like come last.
     ranked = sorted(found, key=lambda pair: _rank_of_sheet(str(pair[0].sheet)))
     names = [str(grid.sheet) for grid, _ in ranked]
-    first = _panel(*ranked[0], names[0], choices)
-    if _width(first) > 1 or means(names[0], *FIELDS):
+    # A sheet such as "Price Data" says what it holds, and the file's name says whose that is.
+    described = len(words := names[0].split()) > 1 and all(means(word, "sheet") for word in words)
+    first = _panel(*ranked[0], source.stem if described else names[0], choices)
+    if _width(first) > 1 or described or means(names[0], *FIELDS):
         note = f"sheet {names[0]!r}, and not {listing(names[1:])}; --sheet picks another"
         return [first._replace(notes=[note, *first.notes])]
     panels = [first._replace(notes=[f"{len(ranked)} sheets, one per asset", *first.notes])]
@@ -123,7 +158,9 @@ def _has_dates(grid: Grid) -> bool:
 
 
 def _rank_of_sheet(name: str) -> float:
-    rank = next((i for i, field in enumerate(FIELDS) if means(name, field)), None)
+    rank = next(
+        (i for i, field in enumerate(FIELDS) if means(name.removesuffix(" Data"), field)), None
+    )
     # A name that is no field comes after the price fields, and before the others.
     return len(PRICE_FIELDS) - 0.5 if rank is None else rank
 

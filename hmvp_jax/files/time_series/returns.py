@@ -12,6 +12,8 @@ import pandas as pd
 from hmvp_jax.checks import warn, whole_number
 from hmvp_jax.conventions.dates import format_period
 from hmvp_jax.conventions.detection import infer_kind, infer_periods_per_year, infer_units
+from hmvp_jax.conventions.vocabulary import means
+from hmvp_jax.conventions.weekends import on_weekdays
 from hmvp_jax.errors import InputError, listing
 from hmvp_jax.files.cells.sources import Paths, input_files, naming
 from hmvp_jax.files.time_series.one_table import Choices, Quote
@@ -86,7 +88,8 @@ def read_history_files(
         if len(values) < 2:
             span = " from --start to --end" * any(choices.selection[1:])
             raise InputError(f"there are fewer than two periods with numbers{span}.")
-        reading = kind or ("returns" if panel.percent_signs or units else infer_kind(values))
+        fields = [quote.field or "" for quote in panel.quotes.values()]
+        reading = kind or ("returns" if panel.percent_signs or units else _kind(values, fields))
         if reading == "prices":
             returns = _from_prices(values, before.where((before > 0) & (before < np.inf)))
         else:
@@ -99,13 +102,24 @@ def read_history_files(
                 " in percent" if units == "percent" or panel.percent_signs else " as fractions"
             )
 
-    returns = _without_closed_days(returns, notes)
+    returns = on_weekdays(_without_closed_days(returns, notes))
     _warn_of_slower_assets(returns)
     span = " to ".join(map(format_period, returns.index[[0, -1]])) if len(returns) else "none"
     notes.append(f"Read {reading}: {returns.shape[1]} assets, {len(returns)} returns ({span})")
     returns = returns.rename_axis(index=returns.index.name or "date", columns=None)
     returns.attrs = {"notes": notes, "periods_per_year": infer_periods_per_year(returns.index)}
     return returns, panel.quotes if reading == "prices" else {}
+
+
+def _kind(values: pd.DataFrame, fields: list[str]) -> str:
+    """Where the numbers leave it open, a heading such as Close settles it."""
+    try:
+        return infer_kind(values)
+    except InputError:
+        closes = all(means(field, "adjusted", "close") for field in fields)
+        if fields and closes and (values <= 0).any(axis=None):
+            return "prices"
+        raise
 
 
 def _check_option(name: str, value: object, allowed: tuple[object, ...]) -> None:
@@ -143,7 +157,10 @@ def _check_not_levels(values: pd.DataFrame) -> None:
 def _check_prices(prices: pd.DataFrame) -> None:
     signed = (prices <= 0).sum() > (prices.count() // 8).clip(lower=1)
     remedy = "Correct it, or leave it empty."
-    if signed.any() and _levels(prices).mean() <= 0.5:
+    wrong, right = prices.index[(prices <= 0).any(axis=1)], prices.index[(prices > 0).all(axis=1)]
+    if len(wrong) > 1 and len(right) > 1 and wrong[-1] < right[0]:
+        remedy = f"That goes on up to {format_period(wrong[-1])}. Begin later, with --start."
+    elif signed.any() and _levels(prices).mean() <= 0.5:
         remedy += " If these are returns, pass --input returns."
     elif signed.any():
         remedy += " If its column is no price, leave it out with --exclude."
@@ -162,6 +179,7 @@ def _check_prices(prices: pd.DataFrame) -> None:
 def _from_prices(prices: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
     """``before`` has the last prices before the first period, if there are any."""
     _check_prices(prices)
+    _warn_of_renamings(prices)
     prices = pd.concat([before, prices]) if len(before) else prices
     ratios = (prices / prices.ffill().shift()).dropna(how="all")
     if ratios.empty:
@@ -196,6 +214,23 @@ def _warn_of_slower_assets(returns: pd.DataFrame) -> None:
         warn(
             f"Returns of {listing(returns.columns[slower])} span several periods of the other "
             "assets, which overstates their risk. Use one frequency for all."
+        )
+
+
+def _warn_of_renamings(values: pd.DataFrame) -> None:
+    """Prices in one column that carry on in the next period in another."""
+    given, numbers = values.notna().to_numpy(), values.to_numpy()
+    first, last = given.argmax(axis=0), len(given) - 1 - given[::-1].argmax(axis=0)
+    pairs = [
+        f"{values.columns[old]} and {values.columns[new]}"
+        for new in np.flatnonzero(first > 0)
+        for old in np.flatnonzero(last == first[new] - 1)
+        if abs(numbers[first[new], new] - numbers[last[old], old]) < 0.05 * numbers[last[old], old]
+    ]
+    if pairs:
+        warn(
+            f"One ends where the other starts, at much the same price: {listing(pairs)}. "
+            "If an asset was renamed, give it one name throughout."
         )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hmvp_jax.conventions.dates import is_date, parse_dates
 from hmvp_jax.errors import InputError
+from hmvp_jax.files.cells.encodings import normalised
 
 
 class Selection(NamedTuple):
@@ -36,7 +37,7 @@ def as_selection(exclude: Any, start: Any, end: Any, dayfirst: bool | None) -> S
     last = None if end is None else _span("end", end, dayfirst).end_time.floor("us")
     if first and last and first > last:
         raise InputError(f"--start {start} is after --end {end}.")
-    return Selection(frozenset(map(str, names)), first, last)
+    return Selection(frozenset(normalised(str(name)) for name in names), first, last)
 
 
 def _span(name: str, value: Any, dayfirst: bool | None) -> pd.Period:

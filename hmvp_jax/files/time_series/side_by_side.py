@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hmvp_jax.conventions.dates import are_dates
+from hmvp_jax.conventions.dates import are_dates, is_date
 from hmvp_jax.conventions.vocabulary import FIELDS, means
 from hmvp_jax.errors import InputError
 from hmvp_jax.files.cells.grids import TEXT, Cells, Grid
@@ -28,8 +28,8 @@ def restacked(grid: Grid, own_name: str, wanted: str | None) -> Grid | None:
         return None
     _check_none_outside(grid.cells[:SAMPLE_ROWS, : min(spans)[0]])
     totals = np.array([means(cell, "total") for cell in grid.cells[:, 0].tolist()])
-    numbers = is_number(grid.cells)
-    blank = _are_blank(numbers, is_missing(grid.cells))
+    numbers, missing = is_number(grid.cells), is_missing(grid.cells)
+    blank, words = _are_blank(numbers, missing), np.where(numbers | missing, "", grid.cells)
     stacks, lines, assets, fields, labels = [], [], [], [], []
     for number, (start, column, stop) in enumerate(spans, 1):
         block, dates = grid.cells[:, column + 1 : stop], grid.cells[:, column]
@@ -39,7 +39,7 @@ def restacked(grid: Grid, own_name: str, wanted: str | None) -> Grid | None:
         # A number without a date stays, so that it is refused with its line.
         rows = np.flatnonzero(dated | (priced.any(axis=1) & ~totals))
         rows = rows[rows >= first]
-        label = _label(grid.cells[: first + 1, start:stop], column - start, blank[start:stop])
+        label = _label(words[: first + 1, start:stop], column - start, blank[start:stop])
         labels.append(label)
         if not priced.any():
             continue
@@ -54,7 +54,10 @@ def restacked(grid: Grid, own_name: str, wanted: str | None) -> Grid | None:
     if not stacks or (len(stacks) == 1 and not all(labels)):
         return None
     check_unique("the heading row", assets)
-    undelivered = [*_names(grid.cells[:SAMPLE_ROWS, blank].T.ravel()), *labels]
+    # A block may also have come with dates alone.
+    blank |= are_dates(words[:SAMPLE_ROWS][-1], False)
+    blank[[column for _, column, _ in spans]] = False
+    undelivered = [*_names(words[:SAMPLE_ROWS, blank].T.ravel()), *labels]
     headings = np.array([["Date", "Ticker", wanted or fields[0]]], TEXT)
     return grid._replace(
         cells=np.vstack([headings, *stacks]),
@@ -89,7 +92,8 @@ def _spans(sample: Cells) -> list[tuple[int, int, int]]:
     headed = [
         any(means(cell.rstrip(".0123456789"), "date") for cell in sample[:8, k]) for k in columns
     ]
-    widths = {max((~blank[k:end]).sum(), 2) for k, end in zip(columns, ends[1:], strict=True)}
+    in_use = numbers.any(axis=0) | ~(blank | are_dates(sample[-1], False))
+    widths = {max(in_use[k + 1 : end].sum(), 1) for k, end in zip(columns, ends[1:], strict=True)}
     if len(widths) > 1 and not all(headed):
         return []
     return [(a, k, b) for (a, b), k in zip(pairwise(ends), columns, strict=True)]
@@ -107,7 +111,7 @@ def _check_none_outside(before: Cells) -> None:
 def _label(top: Cells, date_column: int, blank: Flags) -> str:
     """A lone word that is no date or field: before the dates, over the numbers, or after them."""
     first = top[-1]
-    remarks = ~is_number(first) & ~is_missing(first) & (np.arange(len(first)) > date_column)
+    remarks = (first != "") & (np.arange(len(first)) > date_column)
     # Headings further on, over nothing, may be those of the next series, which did not come.
     own = ~(remarks | blank) | (np.arange(len(first)) <= date_column + 1)
     for row in (first[:date_column], *top[:-1, own][::-1], *top[:-1, ~remarks][::-1], first):
@@ -116,9 +120,9 @@ def _label(top: Cells, date_column: int, blank: Flags) -> str:
     return ""
 
 
-def _names(cells: Cells) -> list[str]:
-    words = cells[~is_number(cells) & ~is_missing(cells) & ~are_dates(cells, False)].tolist()
-    return [word for word in words if not _is_heading(word)]
+def _names(words: Cells) -> list[str]:
+    """Of cells from which numbers and marks for missing ones have been cleared."""
+    return [x for x in words.tolist() if x and not is_date(x, False) and not _is_heading(x)]
 
 
 def _is_heading(word: str) -> bool:
