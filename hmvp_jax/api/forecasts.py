@@ -1,6 +1,6 @@
 """The public forecast of a portfolio's risk."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any, Unpack
 
 import jax
@@ -12,14 +12,14 @@ from hmvp_jax.api.covariances.factor_covariance import published
 from hmvp_jax.api.estimators import as_placing, as_returns, as_shrinkage, screen
 from hmvp_jax.api.problem.assembly import Problem
 from hmvp_jax.api.problem.constraints import Constraints, as_mandate
-from hmvp_jax.api.problem.plausibility import check_caps
+from hmvp_jax.api.problem.plausibility import check_units
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.backend.compat import is_concrete, is_tracing
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import InfeasibleError, InputError
-from hmvp_jax.estimation.cross_validation import traced_variance, validated_variances
+from hmvp_jax.estimation.cross_validation import keeping, traced_variance, validated_variances
 from hmvp_jax.estimation.estimate import Placing, Settings, count_loadings, estimate
-from hmvp_jax.estimation.screening import exclusions, flaws
+from hmvp_jax.estimation.screening import exclusions
 from hmvp_jax.frames.axes import NO_NAMES, Names
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.portfolio.mandate import Mandate
@@ -38,7 +38,8 @@ def forecast_volatility(
 
     Each fifth of the periods is left out in turn, and a portfolio made from the rest is held over
     it. Believe this figure, and not the portfolio's ``variance``, which is too low. With a
-    ``benchmark`` it is the tracking error.
+    ``benchmark`` it is the tracking error. An asset that has too little history without some fifth
+    keeps its weight in the real portfolio for that fifth.
 
     The result is a float. With ``placement="quick"`` this also works under ``jit``, ``vmap`` and
     ``grad``, where the result is an array, and NaN if some fifth has no portfolio.
@@ -54,7 +55,7 @@ def forecast_volatility(
     names = Names(history.assets, reasons=screen(history) if is_concrete(values) else {})
     n_factors = count_loadings(values.shape, settings)
     mandate, names = as_mandate(constraints, names, values.shape[1:], values.dtype, n_factors)
-    check_caps(mandate)
+    check_units(mandate)
     if is_concrete((values, settings, mandate)) and not is_tracing():
         return float(validated_risk(values, settings, placing, family, mandate, names)[-1]) ** 0.5
     if placing is None:
@@ -68,12 +69,17 @@ def forecast_volatility(
 def _traced_volatility(
     returns: Array, settings: Settings, family: Family | str, mandate: Mandate
 ) -> Array:
-    unusable = flaws(jax.lax.stop_gradient(returns)).any(axis=0)
+    whole = estimate(returns, settings, "quick", family)
+    mandate = mandate.replace(excluded=whole.excluded)
+    held = solve_portfolio(whole.covariance, mandate).weights
 
     def allocate(window: Array) -> tuple[Covariance, Array]:
         model = estimate(window, settings, "quick", family)
-        own = mandate.replace(excluded=model.excluded | unusable)
-        return model.covariance, own.at_risk(solve_portfolio(model.covariance, own).weights)
+        lost = model.excluded & ~whole.excluded
+        own = keeping(mandate, lost, whole.covariance, held)
+        weights = solve_portfolio(model.covariance, own).weights
+        judge = jax.tree.map(partial(jnp.where, lost.any()), whole.covariance, model.covariance)
+        return judge, jnp.where(model.excluded.all(), jnp.nan, mandate.at_risk(weights))
 
     return jnp.sqrt(traced_variance(returns, allocate))
 
@@ -88,16 +94,25 @@ def validated_risk(
 ) -> Floats:
     """The variance, and then the tracking variance if there is a benchmark."""
 
-    def allocate(window: Floats) -> tuple[Covariance, Any]:
-        reasons = {k: f"{why} once a fifth is left out" for k, why in exclusions(window).items()}
-        reasons |= names.reasons
-        if (excluded := np.isin(np.arange(window.shape[1]), list(reasons))).all():
-            raise InfeasibleError("No asset has a usable history once a fifth of it is left out.")
+    assets = np.arange(returns.shape[1])
+    mandate = mandate.replace(excluded=jax.device_put(np.isin(assets, list(names.reasons))))
+
+    def solve(window: Floats, own: Mandate) -> tuple[Covariance, Array]:
         model = estimate(window, settings, placing, family)
         # In the form that `estimate_covariance` gives, so that its compiled solve serves here too.
         covariance = published(model.covariance, NO_NAMES, model.excluded)
-        own = mandate.replace(excluded=jax.device_put(excluded))
-        weights = Problem(covariance, own, names._replace(reasons=reasons)).solve().weights
-        return covariance, [weights] if own.benchmark is None else [weights, own.at_risk(weights)]
+        return covariance, Problem(covariance, own, names).solve().weights
+
+    real = cache(partial(solve, returns, mandate))
+
+    def allocate(window: Floats) -> tuple[Covariance, Any]:
+        if len(reasons := {**exclusions(window), **names.reasons}) == len(assets):
+            raise InfeasibleError("No asset has a usable history once a fifth of it is left out.")
+        if (lost := np.isin(assets, list(reasons.keys() - names.reasons.keys()))).any():
+            covariance, (_, weights) = real()[0], solve(window, keeping(mandate, lost, *real()))
+        else:
+            covariance, weights = solve(window, mandate)
+        tracked = [] if mandate.benchmark is None else [mandate.at_risk(weights)]
+        return covariance, [weights, *tracked]
 
     return validated_variances(returns, allocate)

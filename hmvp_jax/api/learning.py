@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from hmvp_jax.api.diagnosis.status import check_ranges
 from hmvp_jax.api.estimators import as_placing, as_returns, as_schedule, as_shrinkage
 from hmvp_jax.api.problem.constraints import as_mandate
-from hmvp_jax.api.problem.plausibility import check_caps
+from hmvp_jax.api.problem.plausibility import check_units
 from hmvp_jax.checks import check_kind, positive_number, warn, whole_number
 from hmvp_jax.errors import InputError
 from hmvp_jax.estimation.estimate import Settings
@@ -83,7 +83,7 @@ def learn_shrinkage(
         values, names = history.values, Names(history.assets)
         bounds = {"lower": lower, "upper": upper}
         mandate, _ = as_mandate(bounds, names, values.shape[1:], values.dtype)
-        check_caps(mandate)
+        check_units(mandate)
         check_ranges(mandate, names)
         histories.append((values, mandate))
     fresh = isinstance(shrinkage, str) and shrinkage == "untrained"

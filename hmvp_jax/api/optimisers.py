@@ -92,7 +92,8 @@ def max_sharpe(
 ) -> Portfolio:
     """The portfolio with the most return over ``risk_free``, after costs, per unit of volatility.
 
-    The rate is per period. With a ``benchmark``, this is the best information ratio.
+    The rate is per period. With a ``benchmark``, this is the best information ratio. One that is
+    within 2% of the budget is first scaled to it, so that rounding does not count as a bet.
 
     Example:
         >>> import numpy as np, hmvp_jax as hmvp

@@ -15,8 +15,19 @@ from hmvp_jax.backend.arrays import Floats, dot, take
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.errors import InputError
+from hmvp_jax.portfolio.mandate import Mandate
 
 FOLDS, LEAST_PERIODS = 5, 10
+
+
+def keeping(mandate: Mandate, lost: Any, covariance: Covariance, weights: Any) -> Mandate:
+    """For a fold without which some assets, such as new listings, have too little history.
+
+    They keep their ``weights`` in the real portfolio, and the others hedge them as the real
+    ``covariance`` says. Dropping them would measure the risk of some other portfolio.
+    """
+    kept = jnp.where(lost, mandate.at_risk(weights), 0)
+    return mandate.locked(lost, weights).replace(push=jnp.where(lost, 0, covariance.multiply(kept)))
 
 
 def validated_variances(

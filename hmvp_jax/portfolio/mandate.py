@@ -113,6 +113,18 @@ class Mandate:
     def limits_only(self) -> Self:
         return self.without(*(name for name, term in TERMS.items() if term.role != Role.LIMIT))
 
+    def locked(self, assets: Any, weights: Any) -> Self:
+        """With these assets fixed at their weights, whatever their bounds. For one portfolio."""
+        excluded = jnp.zeros_like(assets) if self.excluded is None else self.excluded
+
+        def bound(value: Array | None, default: float) -> Array:
+            if value is not None and value.size == 1:
+                value = jnp.where(excluded, 0, value)
+            return jnp.where(assets, weights, default if value is None else value)
+
+        lower, upper = bound(self.lower, -jnp.inf), bound(self.upper, jnp.inf)
+        return self.replace(lower=lower, upper=upper, excluded=excluded & ~assets)
+
     def written_out(self, covariance: Covariance) -> Self:
         """With any limits on the covariance's exposures as ordinary rows, which need no model."""
         if self.row_mix is None or not isinstance(covariance, FactorModel):

@@ -20,6 +20,8 @@ from hmvp_jax.portfolio.solution import (
     void_if_failed,
 )
 
+_SETTLED = Status.OK, Status.INVALID_INPUT, Status.INFEASIBLE  # No fallback would change these.
+
 
 @jax.jit
 def solve_portfolio(covariance: Covariance, mandate: Mandate) -> Solution:
@@ -34,14 +36,14 @@ def solve_portfolio(covariance: Covariance, mandate: Mandate) -> Solution:
 
 
 def solve_known(covariance: Covariance, mandate: Mandate) -> Solution:
-    """``solve_portfolio`` outside any transformation.
+    """``solve_portfolio`` outside any transformation, for a caller that raises on a failure.
 
     Most problems need no fallback and no derivative. A program without those compiles in about
     half the time, so it is tried first.
     """
     if not mandate.has_closed_form and mandate.smoothing is None:
         solution = _attempt(covariance, mandate)
-        if np.asarray(solution.status) == Status.OK:
+        if np.asarray(solution.status).item() in _SETTLED:
             return solution
     return solve_portfolio(covariance, mandate)
 

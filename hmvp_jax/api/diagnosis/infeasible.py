@@ -7,10 +7,12 @@ from hmvp_jax.errors import listing, name_assets
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.qp.conflict import Conflict, find_conflict
+from hmvp_jax.portfolio.qp.goals import excess_return, first_tolerance
 from hmvp_jax.portfolio.qp.program import Program
 from hmvp_jax.portfolio.qp.standard_form import standard_form
 from hmvp_jax.portfolio.reach import least_volatility, reachable_returns
 from hmvp_jax.portfolio.solution import Status
+from hmvp_jax.portfolio.solve import solve_portfolio
 
 
 def why_infeasible(covariance: Covariance, mandate: Mandate, names: Names) -> str:
@@ -102,6 +104,24 @@ def _describe(conflict: Conflict, p: Program, mandate: Mandate, names: Names) ->
         if len(assets := np.flatnonzero(bounds & np.asarray(p.held))):
             parts.append(f"the {side} bound of {name_assets(assets, names.assets)}")
     return parts
+
+
+def why_vanishing(covariance: Covariance, mandate: Mandate) -> str | None:
+    """If costs grow faster than a trade, and no trade is needed to take no risk."""
+    if mandate.risk_free is None or not mandate.given().keys() & {"quadratic_cost", "impact_cost"}:
+        return None
+    p, careful = standard_form(covariance, mandate), mandate.without("risk_free")
+    aversions = np.array([1e2, 1e3], p.gain.dtype) / first_tolerance(p, mandate)
+    small, smaller = (
+        solve_portfolio(covariance, careful.replace(risk_aversion=x)) for x in aversions
+    )
+    pays = excess_return(p, mandate, smaller.weights) > 0
+    if not (pays and smaller.variance < small.variance / 10):
+        return None
+    return (
+        "No portfolio has the best ratio: the costs grow faster than a bet does, so the ratio is "
+        "best for an ever smaller one. Set its size with `max_volatility` or `risk_aversion`."
+    )
 
 
 def _no_best_ratio(p: Program, mandate: Mandate) -> str:

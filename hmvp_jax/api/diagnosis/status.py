@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from hmvp_jax.api.diagnosis.indefinite import not_positive_definite
-from hmvp_jax.api.diagnosis.infeasible import why_infeasible
+from hmvp_jax.api.diagnosis.infeasible import why_infeasible, why_vanishing
 from hmvp_jax.backend.compat import at_once, is_concrete
 from hmvp_jax.checks import warn
 from hmvp_jax.covariance.interface import Covariance
@@ -21,10 +21,11 @@ def raise_for_status(status: Array, covariance: Covariance, mandate: Mandate, na
             warn(outcome.message)
         case Status.NOT_POSITIVE_DEFINITE:
             raise not_positive_definite(covariance, names)
-        case Status.INFEASIBLE:
+        case Status.INFEASIBLE | Status.NOT_CONVERGED:
             with at_once():
-                raise InfeasibleError(why_infeasible(covariance, mandate, names))
-        case Status.NOT_CONVERGED:
+                cause = why_vanishing(covariance, mandate)
+                if cause or outcome == Status.INFEASIBLE:
+                    raise InfeasibleError(cause or why_infeasible(covariance, mandate, names))
             raise NotConvergedError(outcome.message)
         case Status.INVALID_INPUT:
             check_ranges(mandate, names)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from hmvp_jax.api.covariances.base import Labelled, check_single, renamed, unlabelled
@@ -11,7 +12,7 @@ from hmvp_jax.api.covariances.stacking import as_batch, is_single
 from hmvp_jax.api.diagnosis.infeasible import left_out
 from hmvp_jax.api.diagnosis.status import raise_for_status
 from hmvp_jax.api.problem.constraints import as_mandate, find_accounts
-from hmvp_jax.api.problem.plausibility import check_caps, check_means
+from hmvp_jax.api.problem.plausibility import check_means, check_units, check_volatility_limit
 from hmvp_jax.api.results import Portfolio
 from hmvp_jax.backend.compat import is_concrete, is_tracing
 from hmvp_jax.checks import warn
@@ -20,6 +21,8 @@ from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solve import solve_known, solve_portfolio
+
+BENCHMARK_GAP = 0.02  # As a share of the budget. Rounding and a fund's cash explain this much.
 
 
 class Problem(NamedTuple):
@@ -59,10 +62,32 @@ def _problem(covariance: Labelled, arguments: Mapping[str, Any], shape: tuple[in
     )
     covariance = unlabelled(covariance)
     mandate = mandate.replace(excluded=excluded_from(covariance))
-    check_caps(mandate)
+    check_units(mandate)
+    check_volatility_limit(covariance, mandate)
     check_means(covariance, mandate)
     _check_benchmark(mandate, names)
-    return Problem(covariance, mandate, names)
+    return Problem(covariance, _with_whole_benchmark(mandate, shape[-1]), names)
+
+
+def _with_whole_benchmark(mandate: Mandate, n_assets: int) -> Mandate:
+    """For the best information ratio, a benchmark that nearly meets the budget is scaled to it.
+
+    Else the gap would itself be a bet, and the best ratio would be that of so tiny a bet.
+    """
+    if mandate.risk_free is None or mandate.benchmark is None:
+        return mandate
+    xp: Any = np if is_concrete(mandate) else jnp
+    held = xp.ones(n_assets, bool) if mandate.excluded is None else ~xp.asarray(mandate.excluded)
+    held, benchmark = xp.broadcast_arrays(held, mandate.benchmark)
+    total, budget = xp.broadcast_arrays(xp.where(held, benchmark, 0).sum(axis=-1), mandate.budget)
+    near = xp.abs(total - budget) < BENCHMARK_GAP * xp.abs(budget)
+    if xp is np and np.any(~near & (np.abs(total - budget) > 1e-6 * np.abs(benchmark).max())):
+        warn(
+            "The benchmark does not sum to the budget, so the information ratio counts the gap as "
+            "a bet. If that is not meant, scale the benchmark."
+        )
+    scale = xp.where(near, budget, 1) / xp.where(near, total, 1)
+    return mandate.replace(benchmark=xp.multiply(*xp.broadcast_arrays(scale[..., None], benchmark)))
 
 
 def _check_benchmark(mandate: Mandate, names: Names) -> None:

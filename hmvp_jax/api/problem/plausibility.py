@@ -12,12 +12,40 @@ from hmvp_jax.covariance.edges import OnEdges
 from hmvp_jax.covariance.factor import FactorModel
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import Labels, name_assets
+from hmvp_jax.limits import MOST_NET_WEIGHT
 from hmvp_jax.portfolio.mandate import Mandate
 
 _SUSPECT_FROM = {"max_cash": 2, "max_turnover": 5, "max_gross": 100}
+SUSPECT_RISK = 3
 
 
-def check_caps(mandate: Mandate) -> None:
+def check_units(mandate: Mandate) -> None:
+    _check_caps(mandate)
+    for name in ("previous", "benchmark"):
+        weights = getattr(mandate, name)
+        if weights is None or not is_concrete((weights, mandate.budget)) or not weights.size:
+            continue
+        totals = np.nansum(weights, axis=-1)
+        if np.any((np.abs(totals - 100) < 10) & (np.abs(mandate.budget) <= MOST_NET_WEIGHT)):
+            warn(f"`{name}` sums to about 100, so it looks like percent. Divide it by 100.")
+
+
+def check_volatility_limit(covariance: Covariance, mandate: Mandate) -> None:
+    """Such a limit never binds, and the result is then the portfolio of highest return."""
+    most = mandate.max_volatility
+    if most is None or not is_concrete((covariance, most, mandate.budget)) or 0 in covariance.shape:
+        return
+    with at_once():
+        riskiest = np.sqrt(np.nanmax(np.abs(_diagonal(covariance))))
+    size = np.maximum(np.abs(mandate.budget), 1)
+    if np.any((most > SUSPECT_RISK * size * riskiest) & (np.asarray(most) < 1000 * size)):
+        warn(
+            f"`max_volatility` is over {SUSPECT_RISK} times the riskiest asset's volatility, so it "
+            "looks like percent, or like a longer period's. For 4%, write 0.04."
+        )
+
+
+def _check_caps(mandate: Mandate) -> None:
     """A cap of 40 on a budget of 1 never binds, so nothing else would show the mistake."""
     if not is_concrete((mandate.budget, mandate.lower, mandate.upper, mandate.row_upper)):
         return

@@ -81,10 +81,10 @@ def _miss(p: Program, mandate: Mandate, weights: Array, tolerance: Array) -> tup
         return variance - mandate.max_volatility**2, variance
     # Against a benchmark, a bet has the same ratio at any size. The tilt chooses the largest.
     tilt = 1 + p.eps ** (2 / 3)
-    return tolerance * _excess_return(p, mandate, weights) - tilt * variance, variance
+    return tolerance * excess_return(p, mandate, weights) - tilt * variance, variance
 
 
-def _excess_return(p: Program, mandate: Mandate, weights: Array) -> Array:
+def excess_return(p: Program, mandate: Mandate, weights: Array) -> Array:
     """After costs, over the benchmark if there is one, and over the risk-free rate on the rest."""
     m = mandate
     assert m.expected_returns is not None
@@ -101,7 +101,7 @@ def _excess_return(p: Program, mandate: Mandate, weights: Array) -> Array:
     return excess
 
 
-def _first_tolerance(p: Program, mandate: Mandate) -> Array:
+def first_tolerance(p: Program, mandate: Mandate) -> Array:
     """Where return and risk weigh about the same."""
     assert mandate.expected_returns is not None
     pull = jnp.abs(mandate.expected_returns).max(where=p.held, initial=0)
@@ -112,7 +112,7 @@ def _take_aim(
     p: Program, mandate: Mandate, solve: Callable[[Array, Any], Found], guess: Any
 ) -> tuple[Found, Aim]:
     """Find the goal's tolerance, where ``solve`` takes a tolerance and a guess."""
-    first, limited = _first_tolerance(p, mandate), mandate.max_volatility is not None
+    first, limited = first_tolerance(p, mandate), mandate.max_volatility is not None
     power = 2 if limited else 1
 
     def unfinished(now: _Trial) -> Array:
