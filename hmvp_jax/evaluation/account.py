@@ -1,7 +1,7 @@
-"""One strategy's holdings and record, from one rebalance to the next."""
+"""One strategy's holdings and record. docs/backtests.md states the rules."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,84 +11,157 @@ from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.factor import count_factors
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import HmvpError, InfeasibleError, NotConvergedError, NotPositiveDefiniteError
-from hmvp_jax.estimation.cross_validation import validated_variances
+from hmvp_jax.estimation.cross_validation import keeping, validated_variances
 from hmvp_jax.estimation.screening import exclusions
-from hmvp_jax.evaluation.performance import hold
-from hmvp_jax.evaluation.strategies import Adaptive, Mask, Strategy
+from hmvp_jax.evaluation.market import Market, Mask
+from hmvp_jax.evaluation.strategies import Adaptive, Strategy
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import ON_TRADES, Mandate
 
-Reasons = dict[int, str]  # Why each excluded asset is.
+RISKS = "forecast_variance", "validated_variance"  # The model's own, and the cross-validated one.
 _NO_PORTFOLIO = InfeasibleError, NotConvergedError, NotPositiveDefiniteError
 
 
-class Account:
-    """After a failure it keeps what it holds. With ``validates``, it cross-validates its risk."""
+class Terms(NamedTuple):
+    """What all the accounts of a test share."""
 
-    def __init__(
-        self,
-        strategy: Strategy,
-        mandate_for: Callable[[int], tuple[Mandate, Names]],
-        held: Any,
-        validates: bool,
-    ) -> None:
-        """``mandate_for`` takes the number of a model's factors."""
-        self.strategy, self.mandate_for, self.held = strategy, mandate_for, held
-        self.validates = validates
+    market: Market
+    mandate_for: Callable[[int], tuple[Mandate, Names]]  # From the number of a model's factors.
+    capital: float  # The whole fund, in the mandate's unit.
+    cost: float
+    drift: bool
+    validates: bool
+
+
+class Rebalance(NamedTuple):
+    past: Floats
+    reasons: dict[int, str]  # Why each asset without a usable history has none.
+    benchmark: Floats | None
+    periods: range  # For which the new portfolio is held.
+
+
+class _Choice(NamedTuple):
+    """In the mandate's unit."""
+
+    covariance: Covariance
+    mandate: Mandate
+    weights: Floats
+
+    @property
+    def at_risk(self) -> Any:
+        return self.mandate.at_risk(jnp.asarray(self.weights))
+
+
+class Account:
+    """Its weights are shares of the fund. After a failure it keeps what it holds."""
+
+    def __init__(self, strategy: Strategy, terms: Terms, previous: Any) -> None:
+        self.strategy, self.terms = strategy, terms
+        self.invested, self.ruined = previous is not None, False
+        # A delisted position earns nothing, like cash, and stays here until it is reinvested.
+        self.held: Floats = np.zeros(terms.market.returns.shape[1])
+        if previous is not None:
+            self.held += np.asarray(previous) / terms.capital
         self.errors: list[HmvpError] = []
         self.returns: list[Floats] = []
         self.weights: list[Floats] = []
-        self.rebalances: list[dict[str, float]] = []
+        self.records: list[dict[str, float]] = []
 
-    def advance(
-        self, past: Floats, reasons: Reasons, future: Floats, cost: float, drift: bool
-    ) -> None:
-        before = np.zeros(past.shape[1]) + (0 if self.held is None else self.held)
-        record = {"validated_variance": self._validate(past, reasons)} if self.validates else {}
+    def advance(self, now: Rebalance) -> None:
+        terms, before = self.terms, self._positions(now)
+        weights, risk = (before, {}) if self.ruined else self._rebalanced(now)
+        turnover = np.abs(weights - before).sum()
+        left = max(1 - terms.cost * turnover, 0)  # Of the fund, after the costs.
+        if not risk:
+            positions = self.held
+        else:  # A halted position cannot pay its part of the costs.
+            positions = weights / np.where(self._halted(now), left or np.inf, 1)
+        returns, self.held = terms.market.hold(positions * (left != 0), now.periods, terms.drift)
+        returns[0] = (1 + returns[0]) * left - 1
+        self.ruined |= bool((returns <= -1).any())
+        unless_idle = 1 if self.invested else np.nan
+        self.returns.append(returns * unless_idle)
+        self.weights.append(weights * unless_idle)
+        record = {"turnover": turnover, "gross_exposure": np.abs(self.weights[-1]).sum()}
+        unknown = dict.fromkeys(RISKS[: 1 + terms.validates], np.nan)
+        self.records.append(record | unknown | risk | {"periods": len(now.periods)})
+
+    def _positions(self, now: Rebalance) -> Floats:
+        return np.where(self.terms.market.listed[now.periods[0] - 1], self.held, 0)
+
+    def _halted(self, now: Rebalance) -> Mask:
+        return ~self.terms.market.priced[now.periods[0] - 1] & (self._positions(now) != 0)
+
+    def _rebalanced(self, now: Rebalance) -> tuple[Floats, dict[str, float]]:
+        """The new weights, and their variances. After a failure: the old weights, and nothing."""
         try:
-            covariance, weights, at_risk = self._allocate(self.strategy, past, reasons)
-            forecast = float(at_risk @ covariance.multiply(at_risk))
+            real = self._choose(self.strategy, now)
         except _NO_PORTFOLIO as error:
             self.errors.append(error)
-            weights, forecast = before + (np.nan if self.held is None else 0), np.nan
-        turnover = np.abs(weights - before).sum()
-        returns, after = hold(weights, future, drift)
-        returns[0] = (1 + returns[0]) * (1 - cost * turnover) - 1
-        self.held = after if np.isfinite(weights).all() else None
-        self.returns.append(returns)
-        self.weights.append(weights)
-        record |= {"turnover": turnover, "gross_exposure": np.abs(weights).sum()}
-        self.rebalances.append(record | {"forecast_variance": forecast, "periods": len(future)})
+            return self._positions(now), {}
+        risk = {"forecast_variance": float(real.at_risk @ real.covariance.multiply(real.at_risk))}
+        if self.terms.validates:
+            risk["validated_variance"] = self._validate(now, real)
+        self.invested, capital = True, self.terms.capital
+        return real.weights / capital, {name: value / capital**2 for name, value in risk.items()}
 
-    def _validate(self, past: Floats, reasons: Reasons) -> float:
+    def _validate(self, now: Rebalance, real: _Choice) -> float:
         # A placement that is carried along has seen the periods that are left out.
         strategy = self.strategy.afresh if isinstance(self.strategy, Adaptive) else self.strategy
 
         def allocate(window: Floats) -> tuple[Covariance, Any]:
-            covariance, _, at_risk = self._allocate(strategy, window, exclusions(window) | reasons)
-            return covariance, [at_risk]
+            lost = self._among(exclusions(window)) & ~self._among(now.reasons)
+            choice = self._choose(strategy, now._replace(past=window), (lost, real))
+            return (real if lost.any() else choice).covariance, [choice.at_risk]
 
         try:
-            return float(validated_variances(past, allocate)[0])
+            return float(validated_variances(now.past, allocate)[0])
         except _NO_PORTFOLIO:
             return np.nan
 
-    def _allocate(
-        self, strategy: Strategy, past: Floats, reasons: Reasons
-    ) -> tuple[Covariance, Floats, Any]:
-        """The model, the weights, and the weights less any benchmark's."""
-        usable: Mask = ~np.isin(np.arange(past.shape[1]), list(reasons))
-        if not usable.any():
-            raise InfeasibleError("No asset has a usable history.")
-        covariance, weights = strategy(past, usable)
-        mandate, names = self.mandate_for(count_factors(covariance))
-        mandate = mandate.replace(excluded=jnp.asarray(~usable), previous=None)
-        if self.held is None:  # There is nothing to stay close to before the first portfolio.
+    def _among(self, reasons: dict[int, str]) -> Mask:
+        return np.isin(np.arange(len(self.held)), list(reasons))
+
+    def _choose(
+        self, strategy: Strategy, now: Rebalance, kept: tuple[Mask, _Choice] | None = None
+    ) -> _Choice:
+        """In cross-validation, some assets may be ``kept`` as they are in the real choice."""
+        capital, halted = self.terms.capital, self._halted(now)
+        unpriced = np.flatnonzero(~self.terms.market.priced[now.periods[0] - 1]).tolist()
+        reasons = dict.fromkeys(unpriced, "no price at the rebalance") | now.reasons
+        lost = kept[0] if kept else np.zeros_like(halted)
+        barred, held = self._among(reasons), capital * self._positions(now)
+        if (barred | lost).all():
+            raise InfeasibleError("No asset has a usable history and a price.")
+        covariance, rule = strategy(now.past, ~self._among(now.reasons) & ~lost)
+        mandate, names = self.terms.mandate_for(count_factors(covariance))
+        mandate = mandate.replace(excluded=jnp.asarray(barred), benchmark=now.benchmark)
+        if not self.invested:  # There is nothing to stay close to before the first portfolio.
             mandate = mandate.without(*ON_TRADES)
-        elif mandate.given().keys() & ON_TRADES:
-            mandate = mandate.replace(previous=self.held)
-        if weights is None:
-            weights = np.asarray(
-                Problem(covariance, mandate, names._replace(reasons=reasons)).solve().weights
-            )
-        return covariance, weights, mandate.at_risk(jnp.asarray(weights))
+        mandate = mandate.replace(previous=held if mandate.given().keys() & ON_TRADES else None)
+        fixed = np.where(halted, held, 0)
+        if halted.any():
+            mandate = mandate.locked(halted, held)
+        if kept and lost.any():
+            fixed = np.where(lost, kept[1].weights, fixed)
+            mandate = keeping(mandate, lost, kept[1].covariance, kept[1].weights)
+        if rule is not None:
+            rule = np.where(barred | lost, 0, rule)
+            weights = fixed + rule / rule.sum() * max(capital - fixed.sum(), 0)
+            return _Choice(covariance, mandate, weights)
+        problem = Problem(covariance, mandate, names._replace(reasons=reasons))
+        return _Choice(
+            covariance, mandate, self._solve(problem, capital * self.held[barred & ~halted])
+        )
+
+    def _solve(self, problem: Problem, leaving: Floats) -> Floats:
+        """If the turnover limit has no room to replace what is ``leaving``, that comes on top."""
+        try:
+            return np.asarray(problem.solve().weights)
+        except InfeasibleError:
+            mandate = problem.mandate
+            if mandate.max_turnover is None or mandate.previous is None or not leaving.any():
+                raise
+        sold = np.abs(mandate.previous).sum(where=np.asarray(mandate.excluded))
+        wider = mandate.replace(max_turnover=mandate.max_turnover + sold + abs(leaving.sum()))
+        return np.asarray(problem._replace(mandate=wider).solve().weights)

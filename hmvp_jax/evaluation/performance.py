@@ -1,34 +1,44 @@
-"""What holding a portfolio earns, and the figures that sum it up."""
-
-from typing import NamedTuple
+"""The figures that sum up a strategy's record."""
 
 import numpy as np
 import pandas as pd
 
 from hmvp_jax.backend.arrays import Floats
+from hmvp_jax.evaluation.account import Account
 
 
-class Holding(NamedTuple):
-    returns: Floats
-    final_weights: Floats
+def shared_periods(returns: pd.DataFrame) -> pd.Index:
+    """From the first period in which every strategy that ever invests has done so."""
+    return returns.dropna(axis=1, how="all").dropna().index
 
 
-def hold(weights: Floats, returns: Floats, drift: bool) -> Holding:
-    """An asset with no price keeps its value; its next return then carries the whole move."""
-    earned = []
-    for period in np.nan_to_num(returns):
-        earned.append(weights @ period)
-        if drift:
-            weights = weights * (1 + period) / (1 + earned[-1]) if earned[-1] > -1 else 0 * weights
-    return Holding(np.array(earned), weights)
+def summarise_all(
+    accounts: dict[str, Account],
+    returns: pd.DataFrame,
+    benchmark_returns: Floats | None,
+    periods_per_year: float,
+) -> pd.DataFrame:
+    """A row per strategy, each over the same periods."""
+    skipped, rows = len(returns) - len(shared_periods(returns)), {}
+    for name, account in accounts.items():
+        rebalances, earned = pd.DataFrame(account.records), returns[name].iloc[skipped:]
+        rebalances = rebalances[rebalances["periods"].cumsum() > skipped]
+        rows[name] = _summarise(earned, rebalances, periods_per_year)
+        rows[name]["failures"] = len(account.errors)
+        if benchmark_returns is not None:
+            error = (earned - benchmark_returns[skipped:]).std() * np.sqrt(periods_per_year)
+            rows[name]["tracking_error"] = np.nan if account.ruined else error
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def summarise(
+def _summarise(
     returns: pd.Series, rebalances: pd.DataFrame, periods_per_year: float
 ) -> dict[str, float]:
-    """``rebalances`` has a row each, with its turnover, gross exposure, forecast and length."""
+    """``rebalances`` has a row each, with its turnover, gross exposure, variances and length."""
     returns, rebalances = returns.dropna(), rebalances.dropna(subset="gross_exposure")
     wealth = (1 + returns).clip(lower=0).cumprod()
+    if (wealth == 0).any():  # Averages would flatter a fund that is gone.
+        returns = returns * np.nan
     volatility = returns.std() * np.sqrt(periods_per_year)
     mean = returns.mean() * periods_per_year
     forecasts = rebalances.filter(like="_variance")

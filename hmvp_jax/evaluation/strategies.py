@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.dense import Dense
@@ -15,11 +14,11 @@ from hmvp_jax.estimation.placement.by_correlations import HierarchyFit
 from hmvp_jax.estimation.placement.by_residuals import place_residuals
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.evaluation import baselines
+from hmvp_jax.evaluation.market import Mask
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import smallest_hierarchy
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
 
-Mask = NDArray[np.bool_]
 # From a window and its usable assets: a covariance, and weights unless they are to be optimised.
 Strategy = Callable[[Floats, Mask], tuple[Covariance, Floats | None]]
 BY_NAME_ONLY = "single_index", "pretrained", "adaptive"

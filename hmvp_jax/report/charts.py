@@ -64,9 +64,12 @@ def plot_frontier(
 def plot_backtest(backtest: Backtest, *, ax: Axes | None = None) -> Axes:
     """What 1 invested in each strategy grew to, with its volatility in the legend."""
     ax = axes(ax, (8, 4))
-    wealth = (1 + backtest.returns.dropna(axis=1, how="all")).cumprod()
+    wealth = (1 + backtest.returns.dropna(axis=1, how="all").dropna()).clip(lower=0).cumprod()
     for name, colour in zip(wealth, cycle(SERIES)):
-        label = f"{name} ({backtest.summary.volatility[name]:.1%})"
+        risk = (
+            "ruined" if wealth[name].iloc[-1] == 0 else f"{backtest.summary.volatility[name]:.1%}"
+        )
+        label = f"{name} ({risk})"
         ours = name in ("hmvp", "learned")
         ax.plot(wealth[name], color=colour, label=label, lw=1.8 if ours else 0.9, zorder=2 + ours)
     ax.set(yscale="log", ylabel="Growth of 1")

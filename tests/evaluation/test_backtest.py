@@ -133,3 +133,19 @@ def test_the_estimator_follows_scikit_learn(returns):
     folds = TimeSeriesSplit(2, max_train_size=120, test_size=40)
     search = GridSearchCV(pipeline, {"hmvp__shrinkage": candidates}, cv=folds, refit=False)
     assert search.fit(returns).best_index_ == 0
+
+
+def test_the_score_is_of_the_tracking_error_and_nan_without_data(returns):
+    index = np.random.default_rng(0).dirichlet(np.ones(12))
+    model = HMVP(benchmark=index, upper=0.1).fit(returns[:120])
+    active = returns[120:] @ (model.weights_ - index)
+    assert model.score(returns[120:]) == pytest.approx(-active.var(ddof=0))
+    assert np.isnan(model.score(returns[120:] * np.nan))
+
+
+def test_one_setting_can_be_searched(returns):
+    folds = TimeSeriesSplit(2, max_train_size=120, test_size=40)
+    search = GridSearchCV(HMVP(), {"shrinkage__decay": [0.0, 0.5]}, cv=folds, refit=False)
+    scores = search.fit(returns).cv_results_["split0_test_score"]
+    direct = HMVP(shrinkage=hmvp.Shrinkage(decay=0.5)).fit(returns[:120])
+    assert scores[0] != scores[1] == pytest.approx(direct.score(returns[120:160]))
