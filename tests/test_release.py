@@ -12,6 +12,7 @@ import hmvp_jax as hmvp
 from hmvp_jax import report
 
 REQUIRED = repr(inspect.Parameter.empty)
+ALWAYS_REFUSED = {("train", "--family"): {"auto"}}  # Offered, but it only ever gave an error.
 RELEASES = sorted(path.stem for path in now.RECORDS.glob("*.json"))
 
 
@@ -49,7 +50,8 @@ def test_flags_keep_their_defaults_and_choices(promised):
     for command, before in promised["flags"].items():
         for flag, (default, choices) in before.items():
             assert default in (flags[command][flag][0], REQUIRED), (command, flag)
-            assert set(choices) <= set(flags[command][flag][1]), (command, flag)
+            working = set(choices) - ALWAYS_REFUSED.get((command, flag), set())
+            assert working <= set(flags[command][flag][1]), (command, flag)
 
 
 @pytest.mark.parametrize("case", now.CASES)

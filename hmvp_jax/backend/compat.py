@@ -19,6 +19,9 @@ NATIVE_ROW_BYTES = 176
 LAPACK_INLINE_OPERATIONS = 150_000
 # OpenBLAS solves a triangle on the calling thread if the right-hand side has fewer entries.
 BLAS_INLINE_ENTRIES = 1024
+# Only JAX's log tells of a miss in its cache of programs before the compiling starts.
+CACHE_LOGGER = "jax._src.compiler"
+CACHE_MISS = r"PERSISTENT COMPILATION CACHE MISS for '.*' with key '(.*)'"
 
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
@@ -100,7 +103,7 @@ def _varying_axes(value: Any) -> frozenset[str]:
 
 @contextmanager
 def on_compile(announce: Callable[[], None]) -> Iterator[None]:
-    """Call ``announce`` whenever XLA starts on a program."""
+    """Call ``announce`` whenever JAX starts to compile a program, or to load it from its cache."""
 
     def listen(event: str, *_: Any, **__: Any) -> None:
         if event.endswith("backend_compile_duration"):

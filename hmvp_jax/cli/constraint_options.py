@@ -1,7 +1,9 @@
 """From options and small files to the optimisers' arguments."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -9,9 +11,16 @@ import pandas as pd
 from hmvp_jax.api.problem.exposures import ExposureLimits, exposure_limits
 from hmvp_jax.api.problem.linear import LinearConstraints, group_limits
 from hmvp_jax.checks import warn
+from hmvp_jax.cli.book import Book, value_holdings
 from hmvp_jax.cli.options import Bounds, Goal, Limits
+from hmvp_jax.conventions.tickers import lookalikes
 from hmvp_jax.errors import InfeasibleError, InputError, listing
 from hmvp_jax.files.by_asset import columns
+from hmvp_jax.files.by_asset.holdings import Role, read_holdings
+from hmvp_jax.files.cells.sources import naming
+from hmvp_jax.files.time_series.one_table import Quote
+from hmvp_jax.files.time_series.panels import read_dated_weights
+from hmvp_jax.limits import MOST_NET_WEIGHT
 from hmvp_jax.portfolio.mandate import GOALS, ON_TRADES, TERMS
 
 # The options that go to the optimisers as they are, since they share a name with an argument.
@@ -24,45 +33,94 @@ _NUMBERS = [
 
 class Asked(NamedTuple):
     arguments: dict[str, Any]  # For the optimisers, with every file's values in the assets' order.
-    holdings: pd.Series | None = None  # With any that are gone from the universe.
+    book: Book | None = None  # With any holdings that are gone from the universe.
     sectors: pd.Series | None = None
 
 
+class Universe(NamedTuple):
+    """``dated`` is for a backtest: its benchmark may vary by date, and its limits apply often."""
+
+    assets: list[str]
+    quotes: Mapping[str, Quote] = {}
+    exclude: frozenset[str] = frozenset()
+    dated: bool = False
+
+
 def read_constraints(
-    assets: list[str],
+    universe: Universe,
     bounds: Bounds,
     limits: Limits | None = None,
     goal: Goal | None = None,
-    exclude: list[str] | None = None,
-    once: bool = True,
+    worth: float | None = None,
 ) -> Asked:
-    """Unless the limits apply ``once``, sales at the start are not taken off the turnover limit."""
     arguments: dict[str, Any] = _bounds(bounds)
-    holdings = sectors = None
+    book = sectors = None
     if limits is not None:
+        _check_columns(limits)
         arguments |= {name: getattr(limits, name) for name in _NUMBERS}
-        sectors = None if limits.sectors is None else columns.read_groups(limits.sectors, assets)
+        if limits.sectors is not None:
+            sectors = columns.read_groups(limits.sectors, universe.assets, limits.sectors_column)
         linear = _sector_limits(limits, sectors), _exposure_limits(limits)
         arguments["linear"] = [part for part in linear if part is not None] or None
         if limits.benchmark is not None:
-            weights = columns.read_weights(limits.benchmark, assets)
-            if len(strangers := weights.index[len(assets) :]):
-                raise InputError(
-                    f"{limits.benchmark}: the benchmark holds {listing(strangers)}, which the "
-                    "universe lacks. Add their history, or take them out of the benchmark."
-                )
-            arguments["benchmark"] = weights
+            arguments["benchmark"] = _benchmark(limits.benchmark, limits, universe)
         if limits.previous is not None:
-            holdings = columns.read_weights(limits.previous, assets)
-            arguments["previous"], gone = holdings[: len(assets)], holdings[len(assets) :]
-            if len(gone):
+            book = _read_book(limits.previous, "previous", limits, universe, worth)
+            arguments["previous"] = book.weights.reindex(universe.assets, fill_value=0.0)
+            if len(gone := _strangers(book.weights, universe.assets)):
                 sold = listing((f"{asset} ({weight:.2%})" for asset, weight in gone.items()), 50)
-                warn(f"Sold, since the universe lacks them: {sold}. That counts toward turnover.")
-            if len(gone) and once and limits.max_turnover is not None:
+                hint = _spelling_hint(gone, book.weights, universe.assets)
+                warn(f"Sold, since the universe lacks them: {sold}. That adds to turnover.{hint}")
+            if len(gone) and not universe.dated and limits.max_turnover is not None:
                 arguments["max_turnover"] = _turnover_left(limits.max_turnover, gone)
     if goal is not None:
-        arguments |= _goal(goal, assets, frozenset(exclude or ()))
-    return Asked({k: v for k, v in arguments.items() if v is not None}, holdings, sectors)
+        arguments |= _goal(goal, universe.assets, universe.exclude)
+    return Asked({k: v for k, v in arguments.items() if v is not None}, book, sectors)
+
+
+def _check_columns(limits: Limits) -> None:
+    for name in ("previous", "benchmark", "sectors"):
+        if getattr(limits, f"{name}_column") is not None and getattr(limits, name) is None:
+            raise InputError(f"--{name}-column goes with --{name}.")
+
+
+def _read_book(
+    path: Path, role: Role, limits: Limits, universe: Universe, worth: float | None = None
+) -> Book:
+    holdings = read_holdings(path, universe.assets, role, getattr(limits, f"{role}_column"))
+    if role == "benchmark" and not holdings.filter(["weight", "value"]).empty:
+        holdings = holdings.drop(columns="shares", errors="ignore")  # It places no orders.
+    with naming(str(path)):
+        if abs(limits.budget) > MOST_NET_WEIGHT and "weight" not in holdings:
+            raise InputError("holdings are shares of the fund, so --budget must be one, such as 1.")
+        return value_holdings(holdings, {a: q.price for a, q in universe.quotes.items()}, worth)
+
+
+def _benchmark(path: Path, limits: Limits, universe: Universe) -> pd.Series | pd.DataFrame:
+    by_date = read_dated_weights(path, limits.benchmark_column) if universe.dated else None
+    weights = (
+        _read_book(path, "benchmark", limits, universe).weights if by_date is None else by_date
+    )
+    held = weights if by_date is None else by_date.abs().max()
+    if len(strangers := _strangers(held, universe.assets)):
+        raise InputError(
+            f"{path}: the benchmark holds {listing(strangers.index)}, which the universe lacks. "
+            "Add their history, or take them out of the benchmark."
+            + _spelling_hint(strangers, held, universe.assets)
+        )
+    return weights.T.reindex(universe.assets, fill_value=0.0).T
+
+
+def _strangers(weights: pd.Series, assets: list[str]) -> pd.Series:
+    return weights[~weights.index.isin(assets) & (weights != 0)]
+
+
+def _spelling_hint(strangers: pd.Series, weights: pd.Series, assets: list[str]) -> str:
+    unheld = [asset for asset in assets if asset not in weights]
+    pairs = [
+        f"{name} is {asset}" for name in strangers.index[:50] for asset in lookalikes(name, unheld)
+    ]
+    return f" If {listing(pairs, 20)}, spell them alike." if pairs else ""
 
 
 def _turnover_left(most: float, gone: pd.Series) -> float:

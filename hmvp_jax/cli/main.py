@@ -132,6 +132,9 @@ def backtest(
     cost: Annotated[
         float, typer.Option(help="Paid per unit traded; 0.001 is 10 basis points.")
     ] = 0,
+    delisting_return: Annotated[
+        float, typer.Option(help="What an asset earns after its last price, such as -0.3.")
+    ] = 0,
     forecast: Annotated[
         bool, typer.Option("--forecast", help="Cross-validate each risk too; six times slower.")
     ] = False,
@@ -141,7 +144,7 @@ def backtest(
         from hmvp_jax.cli.commands.backtest import run_backtest
 
         options: dict[str, Any] = {"strategies": strategy, "expanding": expanding, "drift": drift}
-        options |= {"cost": cost, "cross_validate": forecast}
+        options |= {"cost": cost, "cross_validate": forecast, "delisting_return": delisting_return}
         run_backtest(terminal, reading, modelling, (bounds, limits), horizon, options)
 
 

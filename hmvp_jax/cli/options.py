@@ -85,6 +85,7 @@ class Bounds:
 class Limits:
     budget: Annotated[float, _limit("What the weights sum to.")] = 1.0
     sectors: Annotated[Path | None, _limit("A file of asset,sector.")] = None
+    sectors_column: Annotated[str | None, _limit("The column of --sectors to use.")] = None
     sector_limits: Annotated[Path | None, _limit("A file of sector,lower,upper.")] = None
     max_sector: Annotated[float | None, _limit("Greatest weight of any sector.")] = None
     exposure_limits: Annotated[
@@ -94,7 +95,11 @@ class Limits:
     max_turnover: Annotated[float | None, _limit("Purchases plus sales, such as 0.2.")] = None
     max_cash: Annotated[float | None, _limit("The most to leave uninvested.")] = None
     benchmark: Annotated[Path | None, _goal("A file of asset,weight to track.")] = None
-    previous: Annotated[Path | None, _goal("A file of asset,weight: the holdings now.")] = None
+    benchmark_column: Annotated[str | None, _goal("The column of --benchmark to use.")] = None
+    previous: Annotated[
+        Path | None, _goal("A file of the holdings now: weights, market values or shares.")
+    ] = None
+    previous_column: Annotated[str | None, _goal("The column of --previous to use.")] = None
     proportional_cost: Annotated[float | None, _goal("Penalty per unit of weight traded.")] = None
     quadratic_cost: Annotated[float | None, _goal("Penalty per squared trade.")] = None
     impact_cost: Annotated[float | None, _goal("Penalty per trade to the power 1.5.")] = None
@@ -127,7 +132,7 @@ class Results:
 class Trading:
     trades: Annotated[Path | None, _result("Write the trades from --previous to this file.")] = None
     value: Annotated[
-        float | None, _result("The portfolio's worth, for the trades' amounts and whole shares.")
+        float | None, _result("The fund's worth with its cash, unless --previous shows it.")
     ] = None
 
 

@@ -4,16 +4,15 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import jax
-import platformdirs
 import typer
 
-from hmvp_jax.backend.compat import on_compile
 from hmvp_jax.cli.options import Results, Trading
+from hmvp_jax.cli.program_cache import cached_programs
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.errors import HmvpError, HmvpWarning
 from hmvp_jax.files.cells.sources import input_files
@@ -29,8 +28,7 @@ def running(*options: Any) -> Iterator[Terminal]:
     try:
         trades = [group.trades for group in options if isinstance(group, Trading)]
         check_outputs(filter(None, [results.output, report, *trades]), _inputs(options))
-        _use_compilation_cache()
-        with warnings.catch_warnings(), jax.enable_x64(True), on_compile(terminal.compiling):
+        with warnings.catch_warnings(), jax.enable_x64(True), cached_programs(terminal.compiling):
             warnings.simplefilter("always", HmvpWarning)
             warnings.filterwarnings("ignore", ".*compilation cache")
             warnings.showwarning = lambda message, *_, **__: terminal.note(f"Warning: {message}")
@@ -52,11 +50,3 @@ def _inputs(options: tuple[Any, ...]) -> list[Path]:
                 if value and (isinstance(value, Path) or name == "files"):
                     paths += input_files(value)
     return paths
-
-
-def _use_compilation_cache() -> None:
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        with suppress(OSError):  # Without a cache, commands only start more slowly.
-            folder = platformdirs.user_cache_path("hmvp-jax", ensure_exists=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

@@ -23,8 +23,6 @@ NAMES = list(MARKET.returns)
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # JAX would keep the cache for the rest of the process. A subprocess tests it.
-    monkeypatch.setattr("hmvp_jax.cli.runtime._use_compilation_cache", lambda: None)
     (100 * (1 + MARKET.returns).cumprod()).to_csv("prices.csv")
     Path("two.csv").write_text(",A,B\nA,4,1.5\nB,1.5,1\n")
 
@@ -50,6 +48,13 @@ def test_allocate_writes_what_the_library_computes():
     assert all(word in result.stderr for word in ("Read prices", "daily", "last 120"))
     assert all(word in result.stdout for word in ("sierpinski, level 2", "volatility", "Gross"))
     assert "Read" not in result.stdout
+
+
+@pytest.mark.slow
+def test_the_quick_placement_is_the_librarys():
+    model = hmvp.estimate_covariance(MARKET.returns[-120:], placement="quick")
+    found = weights("prices.csv --window 120 --placement quick --no-forecast")
+    assert np.allclose(found, dense_weights(model.to_dense()), atol=1e-10)
 
 
 def test_frequency_can_be_overridden():
@@ -277,7 +282,7 @@ def test_output_to_a_redirected_stream_keeps_what_is_there(mode):
             [*COMMAND, "allocate", "two.csv", "-o", "/dev/stdout"], stdout=stream, check=True
         )
     assert log.read_text().startswith("yesterday\nasset,weight\nA,")
-    assert "Forecast volatility" in log.read_text()
+    assert "Model's own volatility" in log.read_text()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a pseudo-terminal")

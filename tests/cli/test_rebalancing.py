@@ -14,7 +14,8 @@ from test_commands import folder, run, weights  # noqa: F401
 
 import hmvp_jax as hmvp
 from hmvp_jax.cli.commands.trades import whole_shares
-from hmvp_jax.files.by_asset.columns import read_groups, read_weights
+from hmvp_jax.files.by_asset.columns import read_groups
+from hmvp_jax.files.by_asset.holdings import CASH, read_holdings
 
 AWKWARD = Path(__file__).parents[1] / "awkward"
 HELD = pd.read_csv(AWKWARD / "fund_holdings.expected.csv", index_col=0)["weight"]
@@ -23,16 +24,19 @@ RETURNS = hmvp.simulate_market(10, 120).returns.set_axis(NAMES, axis=1)
 PRICES = 40 * (1 + RETURNS).cumprod()
 
 
+def read_weights(path, assets):
+    return read_holdings(path, assets, "previous")["weight"]
+
+
 def test_a_funds_own_file_gives_weights_and_sectors():
     path = AWKWARD / "fund_holdings.csv"
     assert np.allclose(read_weights(path, list(HELD.index)), HELD)
     assert read_groups(path, ["ZQC", "ZQB"]).tolist() == ["Utilities", "Financials"]
     cash = '"USD","USD CASH","Cash and/or Derivatives","Cash","5","0.50","5","1","USD"\n'
     Path("more.csv").write_text(path.read_text("utf-8-sig").replace('"ZQA",', f'{cash}"ZQA",'))
-    with pytest.warns(hmvp.HmvpWarning, match="0.50% is in cash"):
+    with pytest.warns(hmvp.HmvpWarning, match="taken for cash.*USD CASH"):
         found = read_weights(Path("more.csv"), NAMES[1:])
-    assert list(found.index) == [*NAMES[1:], "ZQA", "ZQJ"]
-    assert np.allclose(found, HELD.reindex(found.index, fill_value=0))
+    assert found.to_dict() == pytest.approx({CASH: 0.005, **HELD})
 
 
 def test_lots_of_an_asset_that_is_gone_are_all_sold():

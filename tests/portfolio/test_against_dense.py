@@ -141,8 +141,7 @@ def test_an_estimated_model_leaves_out_its_excluded_assets(shrinkage):
 
 @pytest.mark.filterwarnings("ignore::hmvp_jax.HmvpWarning")
 @pytest.mark.slowest
-def test_the_command_and_a_long_only_batch_on_real_prices(data, monkeypatch):
-    monkeypatch.setattr("hmvp_jax.cli.runtime._use_compilation_cache", lambda: None)
+def test_the_command_and_a_long_only_batch_on_real_prices(data):
     returns = hmvp.read_returns(data / SP500)
     models = [
         hmvp.estimate_covariance(returns[end - 252 : end]) for end in (400, 800, len(returns))

@@ -119,7 +119,7 @@ def test_the_frontier_ends_where_the_bands_do():
         ("no factor growth", model_of, {"upper": {"growth": 1.0}}),
         (
             "no labels for its factors",
-            lambda: jax.jit(lambda m: m)(model_of()),
+            lambda: hmvp.FactorCovariance(LOADINGS, SPECIFIC),
             {"upper": {"size": 1.0}},
         ),
         (r"shape \(2,\), but needs \(3,\)", model_of, {"upper": [1.0, 1.0]}),

@@ -7,16 +7,18 @@ import pandas as pd
 
 from hmvp_jax.api.problem.assembly import Problem, as_problem
 from hmvp_jax.api.results import Portfolio
+from hmvp_jax.cli.book import Book
 from hmvp_jax.cli.commands.portfolio_page import Allocation, page, positions
 from hmvp_jax.cli.commands.risk import assess
 from hmvp_jax.cli.commands.trades import plan_trades
-from hmvp_jax.cli.constraint_options import Asked, check_holdings_given, read_constraints
+from hmvp_jax.cli.constraint_options import Asked, Universe, check_holdings_given, read_constraints
 from hmvp_jax.cli.covariance_source import RiskModel, from_history, read_risk_model
-from hmvp_jax.cli.inputs import MarketData
+from hmvp_jax.cli.inputs import MarketData, selection_of
 from hmvp_jax.cli.options import Bounds, Goal, Limits, Modelling, Reading, Trading, Vendor
 from hmvp_jax.cli.terminal import Terminal
 from hmvp_jax.errors import InfeasibleError, InputError
 from hmvp_jax.files.output import to_csv
+from hmvp_jax.limits import MOST_NET_WEIGHT
 from hmvp_jax.portfolio.reach import least_volatility
 from hmvp_jax.portfolio.solution import Status
 from hmvp_jax.simulation import simulate_market
@@ -39,7 +41,7 @@ def run_demo(
         f"{len(returns)} daily returns, seed {seed}"
     )
     model = from_history(terminal, MarketData(returns, 252, {}), modelling)
-    asked = read_constraints(model.assets, bounds)._replace(sectors=sectors)
+    asked = read_constraints(Universe(model.assets), bounds)._replace(sectors=sectors)
     _allocate(terminal, model, asked, Trading(), None, " (simulated market)")
 
 
@@ -54,10 +56,11 @@ def run_allocate(
     check_holdings_given(groups[1])
     if trading.value is not None and not (trading.trades and 0 < trading.value < np.inf):
         raise InputError("--value takes a positive amount of money, and goes with --trades.")
-    if trading.value is not None and abs(groups[1].budget) > 5:
+    if trading.value is not None and abs(groups[1].budget) > MOST_NET_WEIGHT:
         raise InputError("--value multiplies the weights, so --budget must be a share, such as 1.")
     model = read_risk_model(terminal, *source, approximately)
-    asked = read_constraints(model.assets, *groups, source[0].exclude)
+    universe = Universe(model.assets, model.quotes, selection_of(source[0]).exclude)
+    asked = read_constraints(universe, *groups, trading.value)
     _allocate(terminal, model, asked, trading, forecast)
 
 
@@ -92,9 +95,10 @@ def _allocate(
         document["expected_return"] = float(portfolio.expected_return)
         headline["Expected return"] = f"{document['expected_return']:.4%} per period"
     trades = None
-    if trading.trades or asked.holdings is not None:
+    if trading.trades or asked.book is not None:
         by_asset = pd.Series(weights, model.assets)
-        trades = plan_trades(terminal, by_asset, asked.holdings, trading.value, dict(model.quotes))
+        book = asked.book or Book(0 * by_asset, trading.value)
+        trades = plan_trades(terminal, by_asset, book, dict(model.quotes))
         document["turnover"] = float(trades.table["trade"].abs().sum())
         headline["Turnover"] = f"{document['turnover']:.1%}"
         if trades.cash is not None:

@@ -3,18 +3,19 @@
 import math
 from typing import Any
 
-from hmvp_jax.cli.constraint_options import read_constraints
+from hmvp_jax.cli.constraint_options import Universe, read_constraints
 from hmvp_jax.cli.inputs import read_history, read_settings, schedule
 from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading
 from hmvp_jax.cli.terminal import Rows, Terminal
 from hmvp_jax.conventions.dates import format_period
+from hmvp_jax.evaluation.performance import shared_periods
 from hmvp_jax.evaluation.walk_forward import Backtest, backtest
 from hmvp_jax.files.output import to_csv
 
 _COLUMNS = {
     "volatility": ("Volatility", ".2%"),
-    "forecast_volatility": ("Forecast", ".2%"),
-    "validated_volatility": ("Validated", ".2%"),
+    "forecast_volatility": ("Model's own", ".2%"),
+    "validated_volatility": ("Forecast", ".2%"),
     "tracking_error": ("Tracking error", ".2%"),
     "return": ("Return", ".1%"),
     "sharpe": ("Sharpe", ".2f"),
@@ -39,7 +40,7 @@ def run_backtest(
     weights = "drift with prices" if options["drift"] else "stay constant"
     terminal.note(f"Weights {weights} between rebalances; trading costs {options['cost']:.2%}")
     if groups[1].benchmark:
-        terminal.note("The forecast is of the tracking error against the benchmark")
+        terminal.note("The model's own risk and any forecast are of the tracking error")
     test = backtest(
         history.returns,
         *schedule(terminal, history, settings.window, horizon),
@@ -51,10 +52,10 @@ def run_backtest(
             f"Rebalance {done} of {total}", done == total
         ),
         **options,
-        **read_constraints(list(history.returns.columns), *groups, once=False).arguments,
+        **read_constraints(Universe(list(history.returns), dated=True), *groups).arguments,
     )
     facts = {
-        "Out of sample": " to ".join(map(format_period, test.returns.index[[0, -1]])),
+        "Out of sample": " to ".join(map(format_period, shared_periods(test.returns)[[0, -1]])),
         "Rebalances": str(len(test.excluded)),
     }
     columns = {name: style for name, style in _COLUMNS.items() if name in test.summary}
@@ -81,9 +82,9 @@ def _page(facts: dict[str, str], table: Rows, test: Backtest, notes: list[str]) 
     sections = [
         Section(
             "Risk and return",
-            "Each portfolio used only the periods before it. Volatility is what happened, and "
-            "forecast what the model expected; validated, if asked for, is the cross-validated "
-            "forecast. All are yearly, as is the return. Turnover is the "
+            "Each portfolio used only the periods before it. Volatility is what happened. The "
+            "model's own figure is too low; the forecast, if asked for, is cross-validated. "
+            "All are yearly, as is the return. Turnover is the "
             "weight traded per rebalance, and gross the sum of all positions' sizes.",
             table=table,
         ),
@@ -95,5 +96,6 @@ def _page(facts: dict[str, str], table: Rows, test: Backtest, notes: list[str]) 
             picture(lambda ax: plot_backtest(test, ax=ax), 8.5, 4.2),
         ),
     ]
-    safest = {"Lowest volatility": str(test.summary["volatility"].idxmin())}
+    volatility = test.summary["volatility"].dropna()
+    safest = {"Lowest volatility": str(volatility.idxmin())} if len(volatility) else {}
     return render("Walk-forward test", facts | safest, sections, notes)

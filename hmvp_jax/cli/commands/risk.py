@@ -35,8 +35,8 @@ def assess(
         name, forecast = key.replace("_", " "), None if validated is None else validated[k]
         risk.document[f"forecast_{key}"] = forecast
         if forecast is None:
-            remark = "" if model.returns is None else "; the model's own figure, which is too low"
-            risk.headline[f"Forecast {name}"] = f"{value:.2%} {model.period}{remark}"
+            remark = "" if model.returns is None else ", which is too low"
+            risk.headline[f"Model's own {name}"] = f"{value:.2%} {model.period}{remark}"
         else:
             risk.headline[f"Forecast {name}"] = f"{forecast:.2%} {model.period}"
             verdict = "too low" if value < forecast else "in sample"

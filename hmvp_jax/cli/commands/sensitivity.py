@@ -3,7 +3,7 @@
 import numpy as np
 
 from hmvp_jax.api.analyses import sensitivity
-from hmvp_jax.cli.constraint_options import check_holdings_given, read_constraints
+from hmvp_jax.cli.constraint_options import Universe, check_holdings_given, read_constraints
 from hmvp_jax.cli.covariance_source import read_risk_model
 from hmvp_jax.cli.options import Bounds, Limits, Modelling, Reading, Vendor
 from hmvp_jax.cli.terminal import Terminal
@@ -22,7 +22,8 @@ def run_sensitivity(
 ) -> None:
     check_holdings_given(groups[1])
     model = read_risk_model(terminal, reading, vendor, modelling)
-    result = sensitivity(model.covariance, **read_constraints(model.assets, *groups).arguments)
+    asked = read_constraints(Universe(model.assets, model.quotes), *groups)
+    result = sensitivity(model.covariance, **asked.arguments)
     names, variance = model.assets, float(result.portfolio.variance)
     volatility = float(model.volatility(variance))
     # Effects are on the portfolio's volatility: per unit of an asset's, or of a correlation.
@@ -59,7 +60,7 @@ def run_sensitivity(
     ]
     facts = {
         "Model": model.describe(),
-        f"Forecast {result.names.risk}": f"{volatility:.2%} {model.period}",
+        f"Model's own {result.names.risk}": f"{volatility:.2%} {model.period}",
         "Effects": f"on that {result.names.risk}, in basis points (bp), after re-optimising",
     }
     document = {"model": model.document(), "volatility": volatility}

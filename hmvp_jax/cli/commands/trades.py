@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hmvp_jax.cli.book import Book
 from hmvp_jax.cli.terminal import Rows, Terminal
 from hmvp_jax.conventions.dates import format_period
 from hmvp_jax.conventions.vocabulary import means
@@ -14,7 +15,9 @@ from hmvp_jax.files.output import to_csv
 from hmvp_jax.files.time_series.one_table import Quote
 
 _STYLES = {"previous": ".2%", "weight": ".2%", "trade": "+.2%"}
-_STYLES |= {"amount": "+,.2f", "price": ",.2f", "shares": "+,.0f"}
+_STYLES |= {"amount": "+,.2f", "price": ",.2f", "shares": "+,.12g"}
+NOISE = 1e-6  # In a number of shares, or in money.
+LEAST_ROUNDED_PLACES = 3  # Weights with fewer decimals, such as 0.25, are taken as exact.
 
 
 class Trades(NamedTuple):
@@ -23,7 +26,8 @@ class Trades(NamedTuple):
 
     def csv(self) -> str:
         def cell(name: str, value: float) -> Any:
-            return "" if math.isnan(value) else int(value) if name == "shares" else value
+            whole = name == "shares" and value.is_integer()
+            return "" if math.isnan(value) else int(value) if whole else value
 
         rows = ([asset, *map(cell, row, row.values())] for asset, row in self.records().items())
         return to_csv(["asset", *self.table], rows)
@@ -43,50 +47,81 @@ class Trades(NamedTuple):
 
 
 def plan_trades(
-    terminal: Terminal,
-    weights: pd.Series,
-    holdings: pd.Series | None,
-    value: float | None,
-    quotes: dict[str, Quote],
+    terminal: Terminal, weights: pd.Series, book: Book, quotes: dict[str, Quote]
 ) -> Trades:
-    """``holdings`` may have assets that ``weights`` lacks, which are sold."""
-    held = 0 * weights if holdings is None else holdings
-    assets = list(dict.fromkeys([*weights.index, *held.index]))
-    table = pd.DataFrame({"previous": held, "weight": weights}, assets).fillna(0.0) + 0.0
+    """The ``book`` may have assets that ``weights`` lacks, which are sold."""
+    assets = list(dict.fromkeys([*weights.index, *book.weights.index[book.weights != 0]]))
+    table = pd.DataFrame({"previous": book.weights, "weight": weights}, assets).fillna(0.0) + 0.0
     table["trade"] = table["weight"] - table["previous"]
-    if value is None:
+    if book.worth is None:
         return Trades(table, None)
-    table["amount"] = value * table["trade"]
-    table["price"] = [quotes[asset].price if asset in quotes else np.nan for asset in assets]
-    table["shares"] = np.nan
-    _note_prices(terminal, quotes, table.index[table["trade"] != 0].tolist())
+    table["amount"] = book.worth * table["trade"]
+    last = pd.Series({asset: quote.price for asset, quote in quotes.items()}, dtype=float)
+    table["price"], table["shares"] = last if book.shares is None else book.prices, np.nan
+    _note_prices(terminal, quotes, table["price"][table["trade"] != 0])
     if not len(priced := table.dropna(subset="price")):
         return Trades(table, None)
-    prices, amounts = priced["price"].to_numpy(), priced["amount"].to_numpy()
-    shares = whole_shares(amounts / prices, value * priced["previous"].to_numpy() / prices, prices)
+    prices = priced["price"].to_numpy()
+    if book.shares is None:
+        held = _shares_behind(priced["previous"].to_numpy(), book.worth / prices)
+        if held.any():
+            terminal.note("The shares held are inferred. For exact orders, list them in --previous")
+    else:
+        held = book.shares.reindex(priced.index, fill_value=0.0).to_numpy()
+    exact = book.worth * priced["weight"].to_numpy() / prices - held
+    shares = whole_shares(exact, held, prices, fractions=book.shares is not None)
     table.loc[priced.index, "shares"] = shares + 0.0
-    return Trades(table, float((amounts - shares * prices).sum()))
+    return Trades(table, float((exact - shares) @ prices))
 
 
-def whole_shares(exact: np.ndarray, held: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    """The nearest whole trades that sell no more than is held, and if possible need no cash."""
-    least = np.where(held + exact >= -1e-6, np.ceil(-held - 1e-6), -np.inf)
+def _shares_behind(weights: np.ndarray, shares_per_weight: np.ndarray) -> np.ndarray:
+    """Whole numbers, where the weights' own rounding explains what is left over."""
+    places = next((n for n in range(12) if np.allclose(weights.round(n), weights, 0, 1e-14)), 12)
+    rounding = 0.5 * 10.0**-places if places >= LEAST_ROUNDED_PLACES else 0
+    shares = weights * shares_per_weight
+    return np.where(
+        np.abs(shares - shares.round()) <= rounding * shares_per_weight + NOISE,
+        shares.round(),
+        shares,
+    )
+
+
+def whole_shares(
+    exact: np.ndarray, held: np.ndarray, prices: np.ndarray, fractions: bool = False
+) -> np.ndarray:
+    """The nearest whole trades that oversell nothing, and need no more cash than ``exact``.
+
+    With ``fractions``, a position that is closed takes any fraction of a share with it.
+    """
+    least = np.where(held + exact >= -NOISE, np.ceil(-held - NOISE), -np.inf)
     shares = np.maximum(np.round(exact), least)
-    short = ((shares - exact) * prices).sum()
-    for k in np.argsort(exact - shares, kind="stable"):  # Those rounded up the most come first.
-        if short <= 0 or shares[k] <= exact[k] + 1e-6:
+    closed = np.abs(held + exact) <= NOISE
+    if fractions:
+        shares[closed] = -held[closed]
+    while (shares - exact) @ prices > NOISE:
+        # First those rounded up the most, then any other purchase.
+        may_cut = ~closed & (shares > least) & ((shares > exact + NOISE) | (shares > 0))
+        if not may_cut.any():
             break
-        if shares[k] > least[k]:
-            shares[k], short = shares[k] - 1, short - prices[k]
+        shares[np.where(may_cut, shares - exact, -np.inf).argmax()] -= 1
     return shares
 
 
-def _note_prices(terminal: Terminal, quotes: dict[str, Quote], traded: list[str]) -> None:
-    if not quotes:
+def _note_prices(terminal: Terminal, quotes: dict[str, Quote], traded: pd.Series) -> None:
+    """``traded`` has the price of each asset that is."""
+    if not quotes and traded.isna().all():
         terminal.note(
             "Warning: shares need real prices, and the input is returns or a covariance. "
             "The trades have amounts only."
         )
+        return
+    if listed := [asset for asset in traded.dropna().index if asset not in quotes]:
+        terminal.note(f"Shares of {listing(listed, 50)} are at the prices in --previous")
+    if unpriced := traded.index[traded.isna()].tolist():
+        terminal.note(
+            f"Warning: no price, and so no number of shares, for {listing(unpriced, 50)}."
+        )
+    if not quotes:
         return
     last = max(quote.period for quote in quotes.values())
     fields = [field for field in dict.fromkeys(q.field for q in quotes.values()) if field]
@@ -98,9 +133,5 @@ def _note_prices(terminal: Terminal, quotes: dict[str, Quote], traded: list[str]
     else:
         doubt = "If these are adjusted prices or index levels, they are not the market's"
     terminal.note(f"Shares are at the {source} of {format_period(last)}. {doubt}")
-    if stale := [a for a in traded if a in quotes and quotes[a].period < last]:
+    if stale := [a for a in traded.index if a in quotes and quotes[a].period < last]:
         terminal.note(f"Warning: the last price is older for {listing(stale, 50)}.")
-    if unpriced := [asset for asset in traded if asset not in quotes]:
-        terminal.note(
-            f"Warning: no price, and so no number of shares, for {listing(unpriced, 50)}."
-        )

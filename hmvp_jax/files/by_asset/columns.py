@@ -1,16 +1,15 @@
-"""Read small files with a row per label: weights, expected returns, sectors and their limits."""
+"""Read small files with a row per label: expected returns, sectors and their limits."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.checks import warn
 from hmvp_jax.conventions.vocabulary import means
 from hmvp_jax.errors import InputError, listing
-from hmvp_jax.files.by_asset.rows import AssetRows, rows_by_asset
+from hmvp_jax.files.by_asset.rows import rows_by_asset
 from hmvp_jax.files.cells.grids import Grid, pick_sheets, read_grids
-from hmvp_jax.files.cells.numbers import is_number, parse_numbers
+from hmvp_jax.files.cells.numbers import is_missing, is_number, parse_numbers
 from hmvp_jax.files.cells.sources import naming, read_sources
 from hmvp_jax.frames.axes import check_unique, positions
 
@@ -25,54 +24,32 @@ def read_numbers(
     """A number for each asset, in order. ``meaning`` picks the column if there are several."""
     grid = only_grid(path)
     with naming(str(path)):
-        rows = rows_by_asset(grid.cells, assets, meaning, "amount")
+        rows = rows_by_asset(grid.cells, assets, meaning, "weight")
         rows = rows.take([k for k, label in enumerate(rows.labels) if label not in exclude])
-        rows = rows.take(positions("it", rows.labels, assets))
-        heading, values, _ = _numbers(rows, grid, decimal, meaning, "amount")
+        headings, _, body = rows = rows.take(positions("it", rows.labels, assets))
+        numeric = np.flatnonzero(is_number(body).any(axis=0)).tolist() or [0]
+        column = rows.one_column(_named(headings, numeric, meaning), None, None)
+        values = parse_numbers(body[:, column], assets.__getitem__, decimal, grid).values
+        if len(unknown := np.array(assets)[~np.isfinite(values)]):
+            raise InputError(f"there is no number for {listing(unknown)}.")
+        heading = headings[column] if headings else ""
         if meaning == "variance" and means(heading, "volatility"):
             raise InputError(f"{heading} is a volatility. Square it, in the covariance's unit.")
     return pd.Series(values, assets)
 
 
-def read_weights(path: Path, assets: list[str]) -> pd.Series:
-    """The weight of each of ``assets``, or 0, and then of any others that the file holds."""
-    grid, known = only_grid(path), set(assets)
-    with naming(str(path)):
-        rows = rows_by_asset(grid.cells, assets, "amount")
-        if known.isdisjoint(rows.labels):
-            raise InputError(f"it has none of the assets, such as {listing(assets, 3)}.")
-        check_unique("it", [label for label in rows.labels if label in known])
-        heading, values, signed = _numbers(rows, grid, None, "amount")
-        total, says_percent = values.sum(), "%" in heading or "percent" in heading.lower()
-        if not signed and (abs(total - 100) < 1 or (says_percent and np.abs(values).sum() > 3)):
-            values = values / 100
-            if not says_percent:
-                warn(f"{path}: the weights sum to 100, so they are read as percent.")
-        elif abs(total) > 5:
-            raise InputError(f"the weights sum to {total:g}. Give shares of the portfolio.")
-    lines = zip(rows.labels, rows.cells.tolist(), strict=True)
-    cash = np.array(
-        [a not in known and any(means(c, "cash") for c in [a, *row]) for a, row in lines]
-    )
-    if values[cash].any():
-        warn(f"{path}: {values[cash].sum():.2%} is in cash or derivatives, which are left out.")
-    names = np.array([label or "(no name)" for label in rows.labels], object)
-    weights = pd.Series(values[~cash], names[~cash]).groupby(level=0, sort=False).sum()
-    others = [asset for asset, weight in weights.items() if weight and asset not in known]
-    return weights.reindex([*assets, *others], fill_value=0.0)
-
-
-def read_groups(path: Path, assets: list[str]) -> pd.Series:
+def read_groups(path: Path, assets: list[str], wanted: str | None = None) -> pd.Series:
     """Each asset's sector, in the order of ``assets``. The file may have others too."""
     grid, known = only_grid(path), set(assets)
     with naming(str(path)):
         rows = rows_by_asset(grid.cells, assets, "group")
         if known.issubset(rows.labels):
             rows = rows.take([k for k, label in enumerate(rows.labels) if label in known])
-        headings, _, body = rows.take(positions("it", rows.labels, assets))
-        groups = body[:, _one_column(headings, list(range(body.shape[1])), "group")]
-        if (groups == "").any():
-            raise InputError(f"there is no sector for {listing(np.array(assets)[groups == ''])}.")
+        headings, _, body = rows = rows.take(positions("it", rows.labels, assets))
+        named = _named(headings, list(range(body.shape[1])), "group")
+        groups = body[:, rows.one_column(named, wanted, "--sectors-column")]
+        if (unknown := is_missing(groups) & ~np.strings.isalpha(groups)).any():
+            raise InputError(f"there is no sector for {listing(np.array(assets)[unknown])}.")
     return pd.Series(groups.tolist(), assets)
 
 
@@ -93,7 +70,7 @@ def read_limits(path: Path, kind: str = "sector") -> pd.DataFrame:
         check_unique("it", labels := body[:, 0].tolist())
         if unknown := [name for name in headings[1:] if not means(name, "lower", "upper")]:
             raise InputError(f"column {listing(unknown)} is neither `lower` nor `upper`.")
-        values = parse_numbers(body[:, 1:], lambda i, _: labels[i], None, grid.separator).values
+        values = parse_numbers(body[:, 1:], lambda i, _: labels[i], None, grid).values
         if kind == "sector" and (np.abs(values) > 5).any():
             raise InputError("limits are shares of the portfolio: write 0.25 or 25%, not 25.")
         sides = ["lower" if means(name, "lower") else "upper" for name in headings[1:]]
@@ -111,23 +88,6 @@ def only_grid(path: Path) -> Grid:
     return grid
 
 
-def _numbers(
-    rows: AssetRows, grid: Grid, decimal: str | None, *meanings: str
-) -> tuple[str, np.ndarray, bool]:
-    """The column's heading, its numbers, and whether they had percent signs."""
-    headings, labels, body = rows
-    numeric = np.flatnonzero(is_number(body).any(axis=0)).tolist()
-    column = _one_column(headings, numeric or [0], *meanings)
-    values, signs, _ = parse_numbers(body[:, column], labels.__getitem__, decimal, grid.separator)
-    if not np.isfinite(values).all():
-        raise InputError(
-            f"there is no number for {listing(np.array(labels)[~np.isfinite(values)])}."
-        )
-    return headings[column] if headings else "", values, bool(signs.any())
-
-
-def _one_column(headings: list[str], columns: list[int], *meanings: str) -> int:
-    named = [k for meaning in meanings for k in columns if headings and means(headings[k], meaning)]
-    if len(columns) > 1 and not named:
-        raise InputError("it is not clear which column to use. Keep the assets and one other.")
-    return (named or columns)[0]
+def _named(headings: list[str], columns: list[int], meaning: str) -> list[int]:
+    """The first of the columns whose heading has this meaning. If there is none, all."""
+    return [k for k in columns if headings and means(headings[k], meaning)][:1] or columns

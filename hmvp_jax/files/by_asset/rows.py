@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmvp_jax.conventions.vocabulary import means
-from hmvp_jax.errors import InputError
+from hmvp_jax.checks import warn
+from hmvp_jax.conventions.tickers import respellings
+from hmvp_jax.conventions.vocabulary import means, mentions
+from hmvp_jax.errors import InputError, listing
 from hmvp_jax.files.cells.grids import Cells
 from hmvp_jax.files.cells.numbers import is_missing, is_number
 from hmvp_jax.files.output import unescape
@@ -21,29 +23,52 @@ class AssetRows(NamedTuple):
     def take(self, some: list[int]) -> "AssetRows":
         return AssetRows(self.headings, [self.labels[k] for k in some], self.cells[some])
 
+    def one_column(self, candidates: list[int], wanted: str | None, option: str | None) -> int:
+        """The ``wanted`` column, or else the only candidate. ``option`` is how a user picks."""
+        if wanted is not None:
+            candidates = [
+                k for k, name in enumerate(self.headings) if name.lower() == wanted.lower()
+            ]
+        if len(candidates) == 1:
+            return candidates[0]
+        problem = f"it has no one column {wanted!r}" if wanted else "no one column is clearly meant"
+        remedy = (
+            f"Pick one with {option}" if option and self.headings else "Keep the assets and one"
+        )
+        columns = listing(filter(None, self.headings), 40) or "the others have no headings"
+        raise InputError(f"{problem}. {remedy}: {columns}.")
+
 
 def rows_by_asset(cells: Cells, assets: list[str], *meanings: str) -> AssetRows:
     """Assets may run down or across. One of ``meanings`` marks the row of headings."""
     known = set(assets)
 
-    def label(cell: str) -> str:
-        return cell if cell in known else unescape(cell)
+    def spelt(line: Cells) -> list[str]:
+        return [cell if cell in known else unescape(cell) for cell in line.tolist()]
 
-    def matches(line: Cells) -> int:
-        return sum(label(cell) in known for cell in line.tolist())
+    def matches(line: Cells) -> float:
+        """An exact match counts for more. A column of numbers can have the digits of a ticker."""
+        words = [cell for cell in spelt(line) if not cell.replace(".", "").isdigit()]
+        return sum(cell in known for cell in spelt(line)) + 0.9 * len(respellings(words, assets))
 
     if max(map(matches, cells[:SEARCHED_LINES])) > max(map(matches, cells.T[:SEARCHED_LINES])):
         cells = cells.T
     if cells.shape[1] < 2:
         raise InputError("it needs two columns: the assets, and a value for each.")
     key = int(np.argmax([matches(column) for column in cells.T]))
-    labels, values = [label(cell) for cell in cells[:, key].tolist()], np.delete(cells, key, axis=1)
+    labels, values = spelt(cells[:, key]), np.delete(cells, key, axis=1)
+    if respelt := respellings(labels, assets):
+        pairs = (f"{label} as {respelt[label]}" for label in labels if label in respelt)
+        warn(f"Matched by spelling: {listing(pairs, 50)}. Check that they are the same assets.")
+        labels = [respelt.get(label, label) for label in labels]
     filled, numeric = ~is_missing(values).all(axis=1), is_number(values).any(axis=1)
     first = next((i for i, name in enumerate(labels) if name in known), len(labels))
     top = _heading_row(cells[:first], numeric, filled, meanings)
-    # In a table of many columns, a footer fills few of them.
+    # In a table of many columns, a footer fills few of them. So may a line of cash.
     width = 0 if top is None else (cells[top] != "").sum()
-    full = filled & (2 * (cells != "").sum(axis=1) > width) & (cells[:, 1:] != "").any(axis=1)
+    full = 2 * (cells != "").sum(axis=1) > width
+    full |= numeric & [any(mentions(cell, "cash") for cell in row) for row in cells.tolist()]
+    full &= filled & (cells[:, 1:] != "").any(axis=1)
     rows = [
         i
         for i in range(0 if top is None else top + 1, len(labels))
