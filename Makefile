@@ -27,7 +27,7 @@ test-core: $(VENV)/.installed-core-test
 	$(PYTEST) -m core --optimised $(CORE_TESTS)
 
 test-accelerator: $(VENV)/.installed-test
-	$(PYTEST) --accelerator-branches -m "device or not slowest" $(NUMERICAL_TESTS)
+	$(PYTEST) --accelerator-branches -m "core or device" $(NUMERICAL_TESTS)
 
 test-torch: $(VENV)/.installed-test $(VENV)/.installed-torch
 	$(PYTEST) -k torch
