@@ -228,7 +228,7 @@ def startup() -> str:
             "`hmvp allocate`, first run": partial(run, allocate),
             "`hmvp allocate`, later runs": partial(run, allocate, folder),
         }
-        times = race({name: Entrant(job) for name, job in entrants.items()}, rounds=5)
+        times = race({name: Entrant(job) for name, job in entrants.items()}, rounds=3)
     script = times["pandas and skfolio"]
     rows = [[name, f"{seconds:.1f}", f"{seconds / script:.2f}"] for name, seconds in times.items()]
     return table([f"From {sp500()[0]} prices to weights", "Seconds", "Times the script"], rows)

@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 from common import as_prices, table
 from timing import in_new_process
 
@@ -22,6 +23,9 @@ def solve():
     marginal = variances * w + half @ w + half.T @ w
     assert np.abs(marginal / float(portfolio.variance) - 1).max() < 1e-10
 """
+SIDE_BY_SIDE = """pd.concat([
+    pd.Series(cells.iloc[:, k + 1].to_numpy(), pd.to_datetime(cells.iloc[:, k]))
+    for cells in [pd.read_csv(path)] for k in range(0, cells.shape[1], 2)], axis=1)"""
 
 
 def trees() -> str:
@@ -34,17 +38,24 @@ def trees() -> str:
 
 
 def long_form() -> str:
-    costs = {}
+    prices, rows = as_prices(hmvp.simulate_market(2000, 2500).returns), []
+    prices = prices.rename_axis(index="date", columns="ticker")
+    blocks = [prices[name].reset_index() for name in prices.columns[:200]]
+    cases = {  # The table, and how pandas reads it.
+        "5 million rows of date, ticker and close": (
+            prices.stack().rename("close").reset_index(),
+            "pd.read_csv(path, parse_dates=['date']).pivot(index='date', columns='ticker')",
+        ),
+        "200 series side by side, each with its dates": (pd.concat(blocks, axis=1), SIDE_BY_SIDE),
+    }
     with tempfile.TemporaryDirectory() as folder:
-        for assets in (200, 2000):
-            prices = as_prices(hmvp.simulate_market(assets, 2500).returns)
-            prices.rename_axis(columns="ticker").stack().rename("close").to_csv(
-                path := Path(folder, "long.csv")
-            )
-            reading = f"assert hmvp.read_returns({str(path)!r}).shape == (2499, {assets})"
-            costs[assets] = in_new_process(f"hmvp.read_returns\ndef read(): {reading}", "read()")
-    rows = [[f"{n:,}", f"{seconds:.1f}", f"{size:,.0f}"] for n, (seconds, size) in costs.items()]
-    return table(["Assets, over 2,500 days", "Seconds", "Peak memory, MB"], rows)
+        for name, (frame, with_pandas) in cases.items():
+            frame.to_csv(path := Path(folder, "prices.csv"), index=False)
+            setup = f"import pandas as pd; hmvp.read_returns; path = {str(path)!r}"
+            ours, megabytes = in_new_process(setup, "hmvp.read_returns(path).shape")
+            theirs, _ = in_new_process(setup, f"{with_pandas}.shape")
+            rows.append([name, f"{ours:.1f}", f"{ours / theirs:.1f}", f"{megabytes:,.0f}"])
+    return table(["2,500 days", "Seconds", "Times pandas", "Peak memory, MB"], rows)
 
 
 def large() -> str:
