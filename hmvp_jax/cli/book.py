@@ -8,7 +8,7 @@ import pandas as pd
 
 from hmvp_jax.checks import warn
 from hmvp_jax.errors import InputError, listing
-from hmvp_jax.files.by_asset.holdings import CASH, MOST_GROSS
+from hmvp_jax.files.by_asset.holdings import CASH, MOST_GROSS, ROUNDING
 from hmvp_jax.limits import MOST_NET_WEIGHT
 
 # Since a file was written, prices may have moved its weights, or its worth, by this much.
@@ -34,8 +34,9 @@ def value_holdings(holdings: pd.DataFrame, last: Mapping[str, float], worth: flo
         return stated._replace(prices=prices)
 
     shares = holdings["shares"].fillna(0.0)
-    values = (shares * prices.reindex(shares.index)).where(shares != 0, 0.0)
+    values = (holdings["shares"] * prices.reindex(shares.index)).where(holdings["shares"] != 0, 0.0)
     if stated is None:
+        values = values.where(shares != 0, 0.0)
         if values.hasnans:
             raise InputError(
                 f"it counts shares, which are not weights, and there is no price for "
@@ -44,11 +45,16 @@ def value_holdings(holdings: pd.DataFrame, last: Mapping[str, float], worth: flo
         return _from_values(values, worth)._replace(shares=shares, prices=prices)
 
     # The counts may be another fund's, or the prices in other currencies.
-    total = worth or values.sum()
-    counted = values.drop(CASH, errors="ignore") / (total or np.nan)
-    if (counted - stated.weights).abs().sum(skipna=False) <= DRIFT * stated.weights.abs().sum():
+    weights = stated.weights
+    priced = values.dropna().index.intersection(weights.index)
+    implied = values[priced].abs().sum() / (weights[priced].abs().sum() or np.nan)
+    values = values.fillna(implied * weights)
+    is_whole = abs(values.sum() / (implied or np.nan) - 1) < ROUNDING  # Else cash is not listed.
+    total = worth or (values.sum() if is_whole else implied)
+    counted = values[weights.index] / (total or np.nan)
+    if (counted - weights).abs().sum(skipna=False) <= DRIFT * weights.abs().sum():
         return Book(counted, total, shares, prices)
-    if worth is None or abs(values.sum() / worth - 1) <= DRIFT:
+    if worth is None or abs(implied / worth - 1) <= DRIFT:
         warn("At the last prices, the counts of shares do not match the weights, so are not used.")
     return stated._replace(prices=prices)
 

@@ -83,6 +83,12 @@ def test_what_is_unclear_is_refused(content, message):
         read(content)
 
 
+def test_an_asset_that_is_gone_is_not_taken_for_cash_or_a_total():
+    lines = "Account,Symbol,Name,Shares,Value,Type\n7,ALDR,Alder,10,500,Cash\n"
+    lines += "7,ELM,Elm Total Market,10,300,Cash\n7,OAK,Oak,10,200,Cash\n"
+    assert read(lines).book.weights.to_dict() == {"ALDR": 0.5, "ELM": 0.3, "OAK": 0.2}
+
+
 def test_a_dash_is_no_sector():
     with pytest.raises(hmvp.InputError, match="no sector for ALDR"):
         read("cash_us_dollar.csv", "sectors")
@@ -111,6 +117,14 @@ def test_shares_give_the_worth_and_exact_orders():
     assert (trades.loc["DOGW", ["weight", "shares"]] == [0, -150.5]).all()
     assert trades["shares"] @ LAST <= 120
     assert ((held + trades["shares"] - worth * trades["weight"] / LAST).abs() < 2).all()
+
+
+def test_shares_beside_weights_are_used_only_if_they_agree():
+    lines = "Ticker,Weight,Shares\nALDR,0.2,4999\nGONE,0.25,3\nDOGW,0.5,{}\n"
+    trades = orders(lines.format(100))
+    assert trades["previous"][["ALDR", "GONE", "DOGW"]].tolist() == pytest.approx([0.2, 0.25, 0.5])
+    assert trades.loc["DOGW", "shares"] == -100
+    assert "shares" not in orders(lines.format(1000))
 
 
 def test_a_rounded_weight_still_sells_every_share():

@@ -34,7 +34,7 @@ def test_a_funds_own_file_gives_weights_and_sectors():
     assert read_groups(path, ["ZQC", "ZQB"]).tolist() == ["Utilities", "Financials"]
     cash = '"USD","USD CASH","Cash and/or Derivatives","Cash","5","0.50","5","1","USD"\n'
     Path("more.csv").write_text(path.read_text("utf-8-sig").replace('"ZQA",', f'{cash}"ZQA",'))
-    with pytest.warns(hmvp.HmvpWarning, match="taken for cash.*USD CASH"):
+    with pytest.warns(hmvp.HmvpWarning, match="taken for cash.*USD"):
         found = read_weights(Path("more.csv"), NAMES[1:])
     assert found.to_dict() == pytest.approx({CASH: 0.005, **HELD})
 

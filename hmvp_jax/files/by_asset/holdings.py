@@ -1,5 +1,6 @@
 """Read a fund's or a benchmark's holdings, as issuers and brokers write them."""
 
+import re
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -18,6 +19,7 @@ from hmvp_jax.limits import MOST_NET_WEIGHT
 
 Role = Literal["previous", "benchmark"]
 CASH = "(cash)"  # The label of all that is not an asset.
+MONEY_FUND = r"[A-Z]{3}XX\**"  # The form of their tickers in the United States.
 ROUNDING = 0.01  # Of a sum, as a share of it.
 MOST_GROSS = 10  # Positions that add up to more are not in fractions of a fund.
 
@@ -75,7 +77,7 @@ def read_holdings(
         if (missing & is_known).any():
             unknown = np.array(rows.labels)[missing & is_known]
             raise InputError(f"there is no number for {listing(unknown)}.")
-    cash = ~is_known & (missing | _are_cash(rows, table))
+    cash = ~is_known & (missing | _are_cash(rows, table, known))
     if len(lines := np.flatnonzero(cash & (columns[main].numbers != 0))):
         names = listing((_describe(rows, k) for k in lines.tolist()), 20)
         warn(f"{path}: taken for cash or derivatives, and left out: {names}.")
@@ -100,12 +102,11 @@ def _check_once_each(rows: AssetRows, known: set[str]) -> None:
 
 
 def _describe(rows: AssetRows, row: int) -> str:
-    """A line's label, with the first words that follow."""
-    cells = rows.cells[row]
-    words = [
-        cell for cell in cells[~is_number(cells) & ~is_missing(cells)] if not cell[0].isdigit()
-    ]
-    return f"{rows.labels[row]} ({words[0]})".strip() if words else rows.labels[row] or "(no name)"
+    """A line's label, with its longest text."""
+    words = max(
+        (cell for cell in rows.cells[row].tolist() if cell[:1].isalpha()), key=len, default=""
+    )
+    return f"{rows.labels[row]} ({words})".strip() if words else rows.labels[row] or "(no name)"
 
 
 def _columns(rows: AssetRows, grid: Grid) -> dict[int, Column]:
@@ -133,22 +134,38 @@ def _decimal_mark(cells: Cells, grid: Grid) -> str | None:
 
 def _without_totals(rows: AssetRows, columns: dict[int, Column], known: set[str]) -> list[int]:
     """A total says so and adds up a run of other lines. Or it is a last line of 100%."""
+    amounts = [c.numbers for c in columns.values() if c.unit in ("weight", "value")]
+    amounts = amounts or [c.numbers for c in columns.values() if c.unit in ("shares", None)]
+    weights = [column.numbers for column in columns.values() if column.unit in ("weight", None)]
+
+    def adds_up(row: int, run: list[int] | slice) -> bool:
+        given = [x for x in amounts if np.isfinite(x[row])]
+        return all(_near(np.nansum(x[run]), x[row]) for x in given)
+
     kept: list[int] = []
     section: list[int] = []
-    weights = [column.numbers for column in columns.values() if column.unit in ("weight", None)]
-    for row, label in enumerate(rows.labels):
+    for row, says_so in enumerate(_say(rows, known, "total")):
         whole = (x for x in weights if x[row] in (1, 100) and not np.nansum(x[row + 1 :]))
         is_total = any(_near(np.nansum(x[kept]), x[row]) for x in whole)
-        if any(mentions(cell, "total") for cell in [label, *rows.cells[row].tolist()]):
-            runs = kept, section, slice(row + 1, None)
-            numbers = (column.numbers for column in columns.values())
-            is_total |= any(_near(np.nansum(x[run]), x[row]) for x in numbers for run in runs)
+        runs: list[list[int] | slice] = [kept, section] if kept else [slice(row + 1, None)]
+        label = rows.labels[row]  # A fund with a ticker may have Total in its name.
+        if says_so and (mentions(label, "total") or not label.strip("-")):
+            is_total |= any(adds_up(row, run) for run in runs)
         if is_total and label not in known:
             section = []
         else:
             kept.append(row)
             section.append(row)
     return kept
+
+
+def _say(rows: AssetRows, known: set[str], meaning: str) -> list[bool]:
+    """The lines that mention it in a cell that no asset has, as all may have an account's type."""
+    usual = set(rows.cells[np.isin(rows.labels, list(known))].ravel().tolist())
+    return [
+        label not in known and any(mentions(cell, meaning) for cell in {label, *row} - usual)
+        for label, row in zip(rows.labels, rows.cells.tolist(), strict=True)
+    ]
 
 
 def _candidates(columns: dict[int, Column], role: Role) -> list[int]:
@@ -200,14 +217,11 @@ def _as_fractions(column: Column, path: Path) -> np.ndarray:
     return column.numbers
 
 
-def _are_cash(rows: AssetRows, table: pd.DataFrame) -> Flags:
+def _are_cash(rows: AssetRows, table: pd.DataFrame, known: set[str]) -> Flags:
     """Lines with no ticker, with a price of 1 as money funds have, or that say what they are."""
-    lines = [[label, *row] for label, row in zip(rows.labels, rows.cells.tolist(), strict=True)]
-    # Every line may have a column for its currency, so that counts only as a label.
-    says = [
-        means(line[0], "currency") or any(mentions(cell, "cash") for cell in line) for line in lines
-    ]
-    equity = [any(means(cell, "equity") for cell in line) for line in lines]
+    by_label = [means(x, "currency") or bool(re.fullmatch(MONEY_FUND, x)) for x in rows.labels]
+    says = np.logical_or(by_label, _say(rows, known, "cash"))
+    equity = [any(means(cell, "equity") for cell in row) for row in rows.cells.tolist()]
     value, shares, price = table.reindex(columns=["value", "shares", "price"]).to_numpy().T
     nameless = [not any(map(str.isalnum, label)) for label in rows.labels]
     return nameless | ((says | (price == 1) | (value == shares)) & ~np.array(equity))
