@@ -69,9 +69,12 @@ def plan_trades(
     else:
         held = book.shares.reindex(priced.index, fill_value=0.0).to_numpy()
     exact = book.worth * priced["weight"].to_numpy() / prices - held
-    shares = whole_shares(exact, held, prices, fractions=book.shares is not None)
+    # Shares that were inferred can differ a little from their weights. Spend what both allow.
+    planned = float(priced["amount"].sum())
+    reserve = max(exact @ prices - planned, 0)
+    shares = whole_shares(exact, held, prices, book.shares is not None, reserve)
     table.loc[priced.index, "shares"] = shares + 0.0
-    return Trades(table, float((exact - shares) @ prices))
+    return Trades(table, planned - float(shares @ prices))
 
 
 def _shares_behind(weights: np.ndarray, shares_per_weight: np.ndarray) -> np.ndarray:
@@ -87,9 +90,13 @@ def _shares_behind(weights: np.ndarray, shares_per_weight: np.ndarray) -> np.nda
 
 
 def whole_shares(
-    exact: np.ndarray, held: np.ndarray, prices: np.ndarray, fractions: bool = False
+    exact: np.ndarray,
+    held: np.ndarray,
+    prices: np.ndarray,
+    fractions: bool = False,
+    reserve: float = 0,
 ) -> np.ndarray:
-    """The nearest whole trades that oversell nothing, and need no more cash than ``exact``.
+    """The nearest whole trades that oversell nothing, and cost ``reserve`` less than ``exact``.
 
     With ``fractions``, a position that is closed takes any fraction of a share with it.
     """
@@ -98,7 +105,7 @@ def whole_shares(
     closed = np.abs(held + exact) <= NOISE
     if fractions:
         shares[closed] = -held[closed]
-    while (shares - exact) @ prices > NOISE:
+    while (shares - exact) @ prices + reserve > NOISE:
         # First those rounded up the most, then any other purchase.
         may_cut = ~closed & (shares > least) & ((shares > exact + NOISE) | (shares > 0))
         if not may_cut.any():
