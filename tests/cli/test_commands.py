@@ -287,10 +287,12 @@ def test_output_to_a_redirected_stream_keeps_what_is_there(mode):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a pseudo-terminal")
 @pytest.mark.slow
-def test_only_a_terminal_is_told_of_compiling():
+def test_only_a_terminal_is_told_of_compiling_and_only_the_first_time(monkeypatch, tmp_path):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "programs"))
     command, (ours, theirs) = [*COMMAND, "allocate", "two.csv"], os.openpty()
-    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=theirs, check=True)
-    assert b"Compiling" in os.read(ours, 4096)
+    for first_time in (True, False):
+        subprocess.run(command, stdout=subprocess.DEVNULL, stderr=theirs, check=True)
+        assert (b"Compiling" in os.read(ours, 4096)) == first_time
     os.close(ours)
     os.close(theirs)
     assert "Compiling" not in run("allocate two.csv --long-only").stderr

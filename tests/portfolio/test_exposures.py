@@ -87,7 +87,7 @@ def test_derivatives_move_the_bands_with_the_loadings():
     scenario = model_of(LOADINGS + 1e-5 * direction, FACTORS[::-1])
     test = hmvp.stress_test(model_of(), [scenario], linear=bands)
     np.testing.assert_allclose(test.first_order_weights, test.resolved.weights, atol=1e-8)
-    assert np.abs(test.resolved.weights - test.base.weights).max() < 1e-4
+    assert np.abs(test.resolved.weights[0] - test.base.weights).max() < 1e-4
 
 
 @pytest.mark.slow
