@@ -99,7 +99,8 @@ class Account:
         except _NO_PORTFOLIO as error:
             self.errors.append(error)
             return self._positions(now), {}
-        risk = {"forecast_variance": float(real.at_risk @ real.covariance.multiply(real.at_risk))}
+        own = float(real.at_risk @ real.covariance.multiply(real.at_risk))
+        risk = {"forecast_variance": max(own, 0.0)}  # Rounding, for an exact replica.
         if self.terms.validates:
             risk["validated_variance"] = self._validate(now, real)
         self.invested, capital = True, self.terms.capital
