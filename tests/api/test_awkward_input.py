@@ -116,8 +116,9 @@ def test_other_numbers_than_returns_are_named(call, message, table):
 
 @pytest.mark.slowest
 def test_percent_and_annual_numbers_are_named():
-    with pytest.warns(hmvp.HmvpWarning, match="look like percent"):
+    with pytest.warns(hmvp.HmvpWarning) as caught:  # The fund is also ruined.
         equal_weight(100 * RETURNS)
+    assert "look like percent" in str(caught[0].message)
     with pytest.warns(hmvp.HmvpWarning, match="For 40%, write 0.4") as caught:
         hmvp.min_variance(COV, lower=0.0, upper=40)
     assert caught[0].filename == __file__
