@@ -12,7 +12,7 @@ import numpy as np
 
 from hmvp_jax.errors import HmvpWarning, InputError
 
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parent)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
