@@ -68,7 +68,7 @@ def fold(
     taken in order and not in pairs, so use them for sizes, where the last digits do not matter.
     """
     steps = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima) + [jnp.logical_and] * len(alls)
-    vectors = jnp.broadcast_arrays(*sums, *maxima, *alls)
+    vectors = list(jnp.broadcast_arrays(*sums, *maxima, *alls))
     firsts = [0] * len(sums) + [-np.inf] * len(maxima) + [True] * len(alls)
     starts = [np.array(first, x.dtype) for first, x in zip(firsts, vectors, strict=True)]
 
