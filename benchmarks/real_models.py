@@ -26,6 +26,7 @@ PRICES = "sp500_2015_2020_prices.csv.gz"
 LONG_ONLY = {"lower": 0.0, "upper": 0.05}
 SKFOLIO_SCRIPT = """
 import sys, pandas as pd
+sys.modules["moreau"] = None  # CVXPY would load this peer, and with it JAX and PyTorch.
 from skfolio.moments import LedoitWolf
 from skfolio.optimization import MeanRisk
 from skfolio.prior import EmpiricalPrior

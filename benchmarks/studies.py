@@ -72,14 +72,14 @@ def rolling() -> str:
     return table([*headings, "Moved by rounding"], list(rows.values()))
 
 
-def _their_layer(n: int, k: int, **options):
+def _their_layer(n: int, k: int):
     """In factor form, with the parameters that cvxpylayers' rules allow."""
     loadings, volatilities, means = cp.Parameter((n, k)), cp.Parameter(n), cp.Parameter(n)
     w, exposures = cp.Variable(n), cp.Variable(k)
     risk = cp.sum_squares(exposures) + cp.sum_squares(cp.multiply(volatilities, w))
     limits = [exposures == loadings.T @ w, cp.sum(w) == 1, w >= 0, w <= 0.05]
     problem = cp.Problem(cp.Minimize(5 * risk - means @ w), limits)
-    layer = CvxpyLayer(problem, [loadings, volatilities, means], [w], **options)
+    layer = CvxpyLayer(problem, [loadings, volatilities, means], [w])
     return lambda *parameters: layer(*parameters)[0]
 
 
@@ -103,18 +103,15 @@ def torch_step() -> str:
             torch.tensor(x).requires_grad_() for x in (*given, rng.normal(0, 0.03, (batch, n)))
         ]
         realised = torch.tensor(rng.normal(size=(batch, n)))
-        layers = {
-            "ours": _our_layer,
-            "diffcp": _their_layer(n, k),
-            "Moreau": _their_layer(n, k, solver="MOREAU"),
-        }
+        layers = {"ours": _our_layer, "theirs": _their_layer(n, k)}
         steps = {
             name: Entrant(partial(_step, f, parameters, realised)) for name, f in layers.items()
         }
-        ours, *theirs = (entrant.run()[0] for entrant in steps.values())
-        assert all((weights - ours).abs().max() < 5e-3 for weights in theirs)
+        ours, theirs = (entrant.run()[0] for entrant in steps.values())
+        assert (theirs - ours).abs().max() < 5e-3
         times = race(steps, rounds=3)
-        ratios = [f"{times[name] / times['ours']:.1f}" for name in ("diffcp", "Moreau")]
-        rows.append([f"{n} assets, {k} factors", f"{1e3 * times['ours']:.1f}", *ratios])
-    headings = [f"{batch} simulated problems", "Ours, ms a step", "cvxpylayers, times ours"]
-    return table([*headings, "The same with Moreau"], rows)
+        ratio = f"{times['theirs'] / times['ours']:.1f}"
+        rows.append([f"{n} assets, {k} factors", f"{1e3 * times['ours']:.1f}", ratio])
+    return table(
+        [f"{batch} simulated problems", "Ours, ms a step", "cvxpylayers, times ours"], rows
+    )
