@@ -46,7 +46,10 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         1.0
     """
 
-    placement: str | None = None  # For an estimator that was pickled without one.
+    # For an estimator that was pickled without these.
+    placement: str | None = None
+    max_assets: int | None = None
+    min_position: Any = None
 
     def __init__(
         self,
@@ -59,6 +62,8 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         max_gross: float | None = None,
         max_turnover: float | None = None,
         max_cash: float | None = None,
+        max_assets: int | None = None,
+        min_position: Any = None,
         shrinkage: Settings | str | None = None,
         family: Family | str = "sierpinski",
         max_factors: int | None = None,
@@ -72,6 +77,8 @@ class HMVP(BaseEstimator):  # type: ignore[misc]
         self.max_gross = max_gross
         self.max_turnover = max_turnover
         self.max_cash = max_cash
+        self.max_assets = max_assets
+        self.min_position = min_position
         self.shrinkage = shrinkage
         self.family = family
         self.max_factors = max_factors

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, Mesh
 
 from hmvp_jax.api.diagnosis.status import check_ranges
-from hmvp_jax.api.problem.assembly import as_problem, as_problems
+from hmvp_jax.api.problem.assembly import as_parity_problem, as_problem, as_problems
 from hmvp_jax.api.problem.constraints import Constraints
 from hmvp_jax.api.results import Portfolio
 from hmvp_jax.checks import check_kind, check_shape, warn, whole_number
@@ -34,9 +34,14 @@ def min_variance(covariance: Any, **constraints: Unpack[Constraints]) -> Portfol
         impact_cost: Adds cost * |w - previous|^1.5, for market impact; likewise.
         short_cost: Adds cost * max(-w, 0), the fee for borrowing stock; likewise.
         benchmark: Weights b. The risk, and the result's ``variance``, become (w - b)ᵀ Σ (w - b).
+            Or the label of one asset, such as an index, which is then tracked and not held.
         max_gross: The most that Σ |w| may be; 1.6 for a 130/30 fund.
         max_turnover: The most that Σ |w - previous| may be.
         max_cash: The most that may stay uninvested, with no risk and no return.
+        max_assets: At most this many weights are not 0. A search chooses them, and may miss the
+            best choice. The result's ``bound`` is a value that no choice's ``objective`` is below.
+        min_position: Each weight is 0, or at least this large in size; a number or one per asset.
+            It needs the same search.
         smoothing: For training. A barrier of this relative strength, such as 1e-3, keeps the
             weights just inside their limits, where each has a gradient.
 
@@ -102,6 +107,25 @@ def max_sharpe(
     """
     goal = _goal(expected_returns, risk_free=risk_free)
     return as_problem(covariance, {**goal, **constraints}).solve()
+
+
+def risk_parity(cov: Any, budgets: Any = None, *, budget: Any = 1.0) -> Portfolio:
+    """The long-only weights at which each asset has its budget's share of the variance.
+
+    An asset's share is wᵢ (Σw)ᵢ / wᵀΣw. Works under ``jit``, ``vmap``, ``grad`` and ``jvp``.
+
+    Args:
+        cov: Any covariance that ``min_variance`` takes.
+        budgets: One per asset, in any unit; equal by default. A budget of 0 gets a weight of 0.
+            So does an asset with no usable history, and the others share its budget.
+        budget: What the weights sum to.
+
+    Example:
+        >>> import numpy as np, hmvp_jax as hmvp
+        >>> print(np.round(hmvp.risk_parity(np.diag([1.0, 9.0])).weights, 2))
+        [0.75 0.25]
+    """
+    return as_parity_problem(cov, budgets, budget).solve()
 
 
 def min_variance_batch(

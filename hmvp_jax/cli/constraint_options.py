@@ -35,6 +35,7 @@ class Asked(NamedTuple):
     arguments: dict[str, Any]  # For the optimisers, with every file's values in the assets' order.
     book: Book | None = None  # With any holdings that are gone from the universe.
     sectors: pd.Series | None = None
+    risk_parity: bool = False
 
 
 class Universe(NamedTuple):
@@ -55,13 +56,18 @@ def read_constraints(
 ) -> Asked:
     arguments: dict[str, Any] = _bounds(bounds)
     book = sectors = None
+    tracked = _tracked(limits, universe.assets)
+    holdable = [asset for asset in universe.assets if asset not in tracked]
     if limits is not None:
         _check_columns(limits)
+        if (limits.min_position or 0) > 1 and limits.budget == 1:
+            raise InputError("--min-position is a share of the portfolio: for 2%, write 0.02.")
         arguments |= {name: getattr(limits, name) for name in _NUMBERS}
         if limits.sectors is not None:
-            sectors = columns.read_groups(limits.sectors, universe.assets, limits.sectors_column)
+            sectors = columns.read_groups(limits.sectors, holdable, limits.sectors_column)
         linear = _sector_limits(limits, sectors), _exposure_limits(limits)
         arguments["linear"] = [part for part in linear if part is not None] or None
+        arguments["benchmark"] = limits.track
         if limits.benchmark is not None:
             arguments["benchmark"] = _benchmark(limits.benchmark, limits, universe)
         if limits.previous is not None:
@@ -73,9 +79,36 @@ def read_constraints(
                 warn(f"Sold, since the universe lacks them: {sold}. That adds to turnover.{hint}")
             if len(gone) and not universe.dated and limits.max_turnover is not None:
                 arguments["max_turnover"] = _turnover_left(limits.max_turnover, gone)
-    if goal is not None:
+    if goal is not None and goal.max_sharpe:  # The ratio is over a tracked column's return.
         arguments |= _goal(goal, universe.assets, universe.exclude)
-    return Asked({k: v for k, v in arguments.items() if v is not None}, book, sectors)
+    elif goal is not None:
+        arguments |= _goal(goal, holdable, universe.exclude | tracked)
+    sectors = None if sectors is None else sectors.reindex(universe.assets)
+    given = {name: value for name, value in arguments.items() if value is not None}
+    return Asked(given, book, sectors, goal is not None and goal.risk_parity)
+
+
+def _tracked(limits: Limits | None, assets: list[str]) -> frozenset[str]:
+    if limits is None or limits.track is None:
+        return frozenset()
+    if limits.benchmark is not None:
+        raise InputError("--track and --benchmark each give the benchmark. Drop one of them.")
+    if limits.track not in assets:
+        raise InputError(f"There is no column {limits.track} to --track, only {listing(assets)}.")
+    return frozenset([limits.track])
+
+
+def check_parity_alone(bounds: Bounds, limits: Limits, goal: Goal) -> None:
+    """Equal shares of risk settle every weight, which leaves no room for a limit or a goal."""
+    harmless = "long_only", "budget", "previous", "previous_column", "sectors", "sectors_column"
+    given = [
+        f"--{part.name.replace('_', '-')}"
+        for group in (bounds, limits, goal)
+        for part in fields(group)
+        if getattr(group, part.name) != part.default and part.name not in (*harmless, "risk_parity")
+    ]
+    if goal.risk_parity and given:
+        raise InputError(f"--risk-parity settles every weight, so it cannot take {listing(given)}.")
 
 
 def _check_columns(limits: Limits) -> None:
@@ -172,9 +205,8 @@ def _exposure_limits(limits: Limits) -> ExposureLimits | None:
     if limits.exposure_limits is None:
         return None
     table = columns.read_limits(limits.exposure_limits, "factor")
-    return exposure_limits(
-        table["lower"].to_dict(), table["upper"].to_dict(), active=limits.benchmark is not None
-    )
+    active = limits.benchmark is not None or limits.track is not None
+    return exposure_limits(table["lower"].to_dict(), table["upper"].to_dict(), active=active)
 
 
 def _goal(goal: Goal, assets: list[str], exclude: frozenset[str]) -> dict[str, Any]:

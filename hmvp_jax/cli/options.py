@@ -94,6 +94,9 @@ class Limits:
     max_gross: Annotated[float | None, _limit("Longs plus shorts; 1.6 for 130/30.")] = None
     max_turnover: Annotated[float | None, _limit("Purchases plus sales, such as 0.2.")] = None
     max_cash: Annotated[float | None, _limit("The most to leave uninvested.")] = None
+    max_assets: Annotated[int | None, _limit("The most assets to hold.", min=1)] = None
+    min_position: Annotated[float | None, _limit("Least size of a weight that is not 0.")] = None
+    track: Annotated[str | None, _goal("A column, such as an index, to track and not hold.")] = None
     benchmark: Annotated[Path | None, _goal("A file of asset,weight to track.")] = None
     benchmark_column: Annotated[str | None, _goal("The column of --benchmark to use.")] = None
     previous: Annotated[
@@ -118,6 +121,9 @@ class Goal:
     ] = None
     max_sharpe: Annotated[bool, _goal("Or the best Sharpe ratio.", "--max-sharpe")] = False
     risk_free: Annotated[float | None, _goal("The rate for --max-sharpe, per period.")] = None
+    risk_parity: Annotated[
+        bool, _goal("Or equal shares of risk, long-only and with no limits.", "--risk-parity")
+    ] = False
 
 
 @dataclass(frozen=True)

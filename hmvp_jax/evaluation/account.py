@@ -132,7 +132,14 @@ class Account:
         reasons = dict.fromkeys(unpriced, "no price at the rebalance") | now.reasons
         lost = kept[0] if kept else np.zeros_like(halted)
         barred, held = self._among(reasons), capital * self._positions(now)
-        if (barred | lost).all():
+        tracked = self.terms.mandate_for(0)[0].tracked
+        eligible = ~barred & ~lost
+        if tracked is not None:
+            if (tracked & self._among(now.reasons) & ~lost).any():
+                raise InfeasibleError("The column to track has no usable history.")
+            # It is not traded, so it needs no price.
+            barred, eligible, halted = barred & ~tracked, eligible & ~tracked, halted & ~tracked
+        if not eligible.any():
             raise InfeasibleError("No asset has a usable history and a price.")
         covariance, rule = strategy(now.past, ~self._among(now.reasons) & ~lost)
         mandate, names = self.terms.mandate_for(count_factors(covariance))
@@ -147,8 +154,7 @@ class Account:
             fixed = np.where(lost, kept[1].weights, fixed)
             mandate = keeping(mandate, lost, kept[1].covariance, kept[1].weights)
         if rule is not None:
-            rule = np.where(barred | lost, 0, rule)
-            weights = fixed + rule / rule.sum() * max(capital - fixed.sum(), 0)
+            weights = fixed + rule(eligible) * max(capital - fixed.sum(), 0)
             return _Choice(covariance, mandate, weights)
         problem = Problem(covariance, mandate, names._replace(reasons=reasons))
         return _Choice(

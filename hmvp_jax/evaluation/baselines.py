@@ -78,7 +78,7 @@ def equal_weights(covariance: Floats) -> Floats:
     return np.full(len(covariance), 1 / len(covariance))
 
 
-def risk_parity_weights(covariance: Floats) -> Floats:
+def hierarchical_risk_parity(covariance: Floats) -> Floats:
     """Hierarchical risk parity (López de Prado, 2016): single linkage, then repeated halving."""
     weights, variances = np.ones(len(covariance)), covariance.diagonal()
     if len(weights) == 1:

@@ -1,10 +1,11 @@
 """The strategies of a walk-forward test: each turns a window of returns into a portfolio."""
 
 from collections.abc import Callable
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from hmvp_jax.api.problem.assembly import Problem
 from hmvp_jax.backend.arrays import Floats
 from hmvp_jax.covariance.dense import Dense
 from hmvp_jax.covariance.interface import Covariance
@@ -15,13 +16,17 @@ from hmvp_jax.estimation.placement.by_residuals import place_residuals
 from hmvp_jax.estimation.shrinkage import Shrinkage
 from hmvp_jax.evaluation import baselines
 from hmvp_jax.evaluation.market import Mask
+from hmvp_jax.frames.axes import NO_NAMES
 from hmvp_jax.graphs.family import Family
 from hmvp_jax.graphs.hierarchy import smallest_hierarchy
 from hmvp_jax.limits import MAX_DENSE_ASSETS, check_limit
+from hmvp_jax.portfolio.mandate import Mandate
 
-# From a window and its usable assets: a covariance, and weights unless they are to be optimised.
-Strategy = Callable[[Floats, Mask], tuple[Covariance, Floats | None]]
-BY_NAME_ONLY = "single_index", "pretrained", "adaptive"
+# From the assets that may be held: weights that sum to 1.
+Rule = Callable[[Mask], Floats]
+# From a window and its usable assets: a covariance, and a rule unless weights are to be optimised.
+Strategy = Callable[[Floats, Mask], tuple[Covariance, Rule | None]]
+BY_NAME_ONLY = "single_index", "pretrained", "adaptive", "risk_parity"
 WITHOUT_FACTORS = "qis", "ledoit_wolf", "sample", "single_index"  # Of those that optimise.
 
 
@@ -36,11 +41,12 @@ def catalogue(
         "qis": _dense(baselines.nonlinear_shrinkage),
         "ledoit_wolf": _dense(baselines.ledoit_wolf),
         "sample": _dense(baselines.sample_covariance),
-        "hrp": _dense(baselines.sample_covariance, baselines.risk_parity_weights),
+        "hrp": _dense(baselines.sample_covariance, baselines.hierarchical_risk_parity),
         "equal_weight": _dense(baselines.sample_covariance, baselines.equal_weights),
         "single_index": _dense(baselines.single_index),
         "pretrained": _model(pretrained(), family, placing),
         "adaptive": Adaptive(family),
+        "risk_parity": _risk_parity(_model(Shrinkage(), family, placing)),
     }
 
 
@@ -60,6 +66,19 @@ def _model(shrinkage: Settings, family: Family | str, placing: Placing = None) -
     return lambda window, _: (estimate(window, shrinkage, placing, family)[0], None)
 
 
+def _risk_parity(model: Strategy) -> Strategy:
+    def strategy(window: Floats, usable: Mask) -> tuple[Covariance, Rule]:
+        covariance, _ = model(window, usable)
+
+        def rule(eligible: Mask) -> Floats:
+            mandate = Mandate(budget=jnp.ones(()), risk_budgets=jnp.asarray(eligible, float))
+            return np.asarray(Problem(covariance, mandate, NO_NAMES).solve().weights)
+
+        return covariance, rule
+
+    return strategy
+
+
 def _factors_diagonal(window: Floats, _: Mask) -> tuple[Covariance, None]:
     """The same estimator with its edges switched off, so any placement will do."""
     size = window.shape[1]
@@ -70,14 +89,20 @@ def _factors_diagonal(window: Floats, _: Mask) -> tuple[Covariance, None]:
 def _dense(
     estimator: Callable[[Floats], Floats], allocation: Callable[[Floats], Floats] | None = None
 ) -> Strategy:
-    def strategy(window: Floats, usable: Mask) -> tuple[Covariance, Any]:
+    def strategy(window: Floats, usable: Mask) -> tuple[Covariance, Rule | None]:
         check_limit(size := len(usable), MAX_DENSE_ASSETS, "assets for a dense baseline")
         among_usable = estimator(window[~np.isnan(window).all(axis=1)][:, usable])
         # Every window has the whole universe's shape, so that none recompiles.
-        matrix, weights = np.eye(size) * among_usable.diagonal().mean(), np.zeros(size)
+        matrix = np.eye(size) * among_usable.diagonal().mean()
         matrix[np.ix_(usable, usable)] = among_usable
-        if allocation:
-            weights[usable] = allocation(among_usable)
-        return Dense(matrix), weights if allocation else None
+        if allocation is None:
+            return Dense(matrix), None
+
+        def rule(eligible: Mask) -> Floats:
+            weights = np.zeros(size)
+            weights[eligible] = allocation(matrix[np.ix_(eligible, eligible)])
+            return weights
+
+        return Dense(matrix), rule
 
     return strategy

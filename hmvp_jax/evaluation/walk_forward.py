@@ -76,7 +76,7 @@ def backtest(
             first, unless it has dates.
         strategies: Any of ``hmvp``, ``factors_diagonal``, ``qis``, ``ledoit_wolf``, ``sample``,
             ``hrp``, ``equal_weight`` and ``learned``, which run by default, and
-            ``single_index``, ``pretrained`` and ``adaptive``.
+            ``single_index``, ``pretrained``, ``adaptive`` and ``risk_parity``.
         shrinkage: Settings for the strategy ``learned``. Train them on earlier periods only.
         placement: ``"quick"`` for ``hmvp``, ``learned`` and ``pretrained``, in place of annealing.
         expanding: Use all earlier periods, not only the last ``window``.
@@ -88,9 +88,9 @@ def backtest(
         cross_validate: Add the forecast, as ``forecast_volatility`` finds it, in the column
             ``validated_volatility``. It takes six times as long.
         on_rebalance: Called with the rebalances done and their total.
-        constraints: As for ``min_variance``. ``hrp`` and ``equal_weight`` take none. With
-            ``exposure_limits``, the strategies that optimise without factors do not run. A
-            ``benchmark`` may be a table of dates by assets.
+        constraints: As for ``min_variance``. ``hrp``, ``equal_weight`` and ``risk_parity`` take
+            none. With ``exposure_limits``, the strategies that optimise without factors do not
+            run. A ``benchmark`` may be a table of dates by assets, or a column that none holds.
     """
     window, horizon = as_schedule(window, horizon)
     placing = as_placing(placement, family)
@@ -158,7 +158,8 @@ def backtest(
     summary = summarise_all(accounts, earned, rival, frequency or 252)
     test = Backtest(summary, earned, weights, pd.DataFrame(excluded, index[starts], frame.columns))
     unpriced = ~market.priced[np.array(starts) - 1]
-    for note in remarks(accounts, earned, test.excluded, unpriced, benchmarks):
+    to_buy = benchmarks if mandate.tracked is None else None
+    for note in remarks(accounts, earned, test.excluded, unpriced, to_buy):
         warn(note)
     return test
 

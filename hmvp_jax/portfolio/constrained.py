@@ -1,7 +1,10 @@
 """A constrained problem from start to end: check it, solve it, and price its limits."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from hmvp_jax.backend.arrays import dot, worth_keeping
 from hmvp_jax.backend.failures import frozen_unless
@@ -10,13 +13,25 @@ from hmvp_jax.covariance.inverse import definiteness
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.qp.feasibility import plainly_infeasible, well_posed
 from hmvp_jax.portfolio.qp.goals import at_goal, find_goal
+from hmvp_jax.portfolio.qp.program import Program
 from hmvp_jax.portfolio.qp.standard_form import standard_form
 from hmvp_jax.portfolio.qp.uniqueness import Method, Solver
 from hmvp_jax.portfolio.shadow_prices import shadow_prices
 from hmvp_jax.portfolio.solution import Solution, Status, covariance_status, first_of
 
 
-def solve_constrained(covariance: Covariance, mandate: Mandate, method: Method) -> Solution:
+class Outcome(NamedTuple):
+    """A solution, with what its solve learned about the problem."""
+
+    solution: Solution
+    program: Program
+    multipliers: Array
+    refusal: Array  # The status of the checks before the solve.
+    definite: Array
+    solved: Array  # The weights are optimal, though others may be as good.
+
+
+def solve_constrained(covariance: Covariance, mandate: Mandate, method: Method) -> Outcome:
     fixed = jax.lax.stop_gradient(mandate)
     plain = standard_form(jax.lax.stop_gradient(covariance), fixed)
     shift = plain.damping * plain.scale
@@ -56,10 +71,11 @@ def solve_constrained(covariance: Covariance, mandate: Mandate, method: Method) 
         (~(solver.doubtful & found.steady), conditioning),
     )
     returns = mandate.expected_returns
-    return Solution(
+    solution = Solution(
         weights,
         variance,
         worth_keeping(status),
         shadow_prices(program, mandate, optimum, None if aim is None else aim.binds),
         None if returns is None else dot(jnp.where(program.held, returns, 0), weights),
     )
+    return Outcome(solution, program, optimum.multipliers, refusal, definite, solved)

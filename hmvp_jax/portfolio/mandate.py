@@ -38,6 +38,7 @@ class Term(NamedTuple):
     role: Role = Role.LIMIT
     not_negative: bool = False
     positive: bool = False
+    whole: bool = False
     open_end: float | None = None
     on_trades: bool = False
     for_held: bool = False
@@ -52,6 +53,8 @@ class Term(NamedTuple):
             found["negative"] = value < 0
         if self.positive:
             found["not positive"] = value <= 0
+        if self.whole:
+            found["not a whole number"] = value.round() != value
         return found
 
 
@@ -68,6 +71,10 @@ class Mandate:
 
     Attributes:
         excluded: Bounds of 0 on these assets. They replace shared bounds, and add to their own.
+        tracked: The asset that is the benchmark. It has bounds of 0, whatever the others say.
+        slots: As long as the largest ``max_assets``. Only its length is read, since a compiled
+            program must know that much in advance.
+        risk_budgets: Given for risk parity, and only then.
         risk_free: Given for the best Sharpe ratio, and only then.
         rows: The linear limits' own matrices, stacked. Limits on exposures have none.
         row_mix: With limits on exposures, each limit as a mix of the loadings and those rows.
@@ -77,6 +84,7 @@ class Mandate:
 
     budget: Array = field(metadata={"term": Term(0)})
     excluded: Array | None = _term(1)
+    tracked: Array | None = _term(1)
     lower: Array | None = _term(1, open_end=-jnp.inf, for_held=True)
     upper: Array | None = _term(1, open_end=jnp.inf, for_held=True)
     previous: Array | None = _term(1)
@@ -88,12 +96,16 @@ class Mandate:
     max_gross: Array | None = _term(0, not_negative=True, open_end=jnp.inf)
     max_turnover: Array | None = _term(0, not_negative=True, open_end=jnp.inf, on_trades=True)
     max_cash: Array | None = _term(0, not_negative=True, open_end=jnp.inf)
+    max_assets: Array | None = _term(0, positive=True, whole=True, open_end=jnp.inf)
+    slots: Array | None = _term(1)
+    min_position: Array | None = _term(1, not_negative=True, for_held=True)
     smoothing: Array | None = _term(0, Role.OBJECTIVE, not_negative=True)
     expected_returns: Array | None = _term(1, Role.OBJECTIVE, for_held=True)
     target_return: Array | None = _term(0, Role.GOAL)
     risk_aversion: Array | None = _term(0, Role.GOAL, positive=True)
     max_volatility: Array | None = _term(0, Role.GOAL, positive=True)
     risk_free: Array | None = _term(0, Role.GOAL)
+    risk_budgets: Array | None = _term(1, Role.OBJECTIVE, not_negative=True, for_held=True)
     rows: Array | None = _term(2)
     row_mix: Array | None = _term(2)
     row_active: Array | None = _term(1)
@@ -116,6 +128,7 @@ class Mandate:
     def locked(self, assets: Any, weights: Any) -> Self:
         """With these assets fixed at their weights, whatever their bounds. For one portfolio."""
         excluded = jnp.zeros_like(assets) if self.excluded is None else self.excluded
+        least = None if self.min_position is None else jnp.where(assets, 0, self.min_position)
 
         def bound(value: Array | None, default: float) -> Array:
             if value is not None and value.size == 1:
@@ -123,7 +136,21 @@ class Mandate:
             return jnp.where(assets, weights, default if value is None else value)
 
         lower, upper = bound(self.lower, -jnp.inf), bound(self.upper, jnp.inf)
-        return self.replace(lower=lower, upper=upper, excluded=excluded & ~assets)
+        return self.replace(
+            lower=lower, upper=upper, excluded=excluded & ~assets, min_position=least
+        )
+
+    @property
+    def has_few_names(self) -> bool:
+        return self.max_assets is not None or self.min_position is not None
+
+    def relaxed(self) -> Self:
+        """Without the limits that make the problem one of choosing assets."""
+        return self.without("max_assets", "slots", "min_position")
+
+    def n_slots(self, n_assets: int) -> int:
+        """The most assets that any portfolio of a batch can hold."""
+        return n_assets if self.slots is None else len(self.slots)
 
     def written_out(self, covariance: Covariance) -> Self:
         """With any limits on the covariance's exposures as ordinary rows, which need no model."""
@@ -151,6 +178,25 @@ class Mandate:
         return weights - jnp.where(self.excluded is not None and self.excluded, 0, self.benchmark)
 
     @property
+    def known_returns(self) -> Array:
+        """The expected returns, with 0 for an excluded asset."""
+        assert self.expected_returns is not None
+        return jnp.where(self.excluded is not None and self.excluded, 0, self.expected_returns)
+
+    def costs(self, weights: Array) -> Array:
+        """Of trading to these weights, and of holding the short ones."""
+        trades = jnp.abs(weights - (0 if self.previous is None else self.previous))
+        total = jnp.zeros((), weights.dtype)
+        powers = (self.proportional_cost, 1), (self.impact_cost, 1.5), (self.quadratic_cost, 2)
+        for cost, power in powers:
+            if cost is not None:
+                sizes = jnp.where(trades == 0, 0, jnp.where(trades == 0, 1, trades) ** power)
+                total += (cost * sizes).sum()
+        if self.short_cost is not None:
+            total += (self.short_cost * jnp.where(weights < 0, -weights, 0)).sum()
+        return total
+
+    @property
     def has_goal(self) -> bool:
         """Whether the risk aversion is to be found."""
         return self.max_volatility is not None or self.risk_free is not None
@@ -171,6 +217,8 @@ class Mandate:
             for flaw, broken in TERMS[name].flaws(value).items():
                 ignored = TERMS[name].for_held and self.excluded is not None and value.size > 1
                 found.append((name, flaw, broken & ~self.excluded if ignored else broken))  # type: ignore[operator]
+        if self.tracked is not None and self.excluded is not None:
+            found.append(("benchmark", "without a usable history", self.tracked & self.excluded))
         return found
 
     @property

@@ -29,7 +29,7 @@ def reachable_returns(mandate: Mandate) -> Array:
     mandate = jax.lax.stop_gradient(mandate)
     returns = mandate.expected_returns
     assert returns is not None
-    mandate = mandate.limits_only()
+    mandate = mandate.limits_only().relaxed()
     if mandate.row_active is None:  # Else the limits depend on it.
         mandate = mandate.without("benchmark")
     # The limits alone decide this, so a covariance that could be singular is not needed.
@@ -52,7 +52,7 @@ def reachable_returns(mandate: Mandate) -> Array:
 
 
 def least_volatility(covariance: Covariance, mandate: Mandate) -> float:
-    return float(solve_portfolio(covariance, mandate.limits_only()).variance) ** 0.5
+    return float(solve_portfolio(covariance, mandate.limits_only().relaxed()).variance) ** 0.5
 
 
 def frontier_targets(mandate: Mandate, safest: Array, points: int) -> Array:

@@ -41,7 +41,8 @@ _MESSAGES = {
     Status.INFEASIBLE: "No portfolio meets all the constraints at once. Relax one of them.",
     Status.NOT_CONVERGED: (
         "The optimiser stopped without weights that pass its optimality check. "
-        "Use float64, or relax constraints that can only just be met."
+        "Use float64, or relax constraints that can only just be met. With `max_assets` or "
+        "`min_position`, the search may have missed a choice of assets that meets them."
     ),
     Status.INVALID_INPUT: (
         "A limit, cost or expected return is NaN or out of range. "
@@ -66,6 +67,7 @@ class ShadowPrices(NamedTuple):
     max_turnover: Array | None = None
     max_cash: Array | None = None
     max_volatility: Array | None = None
+    min_position: Array | None = None
 
 
 class Solution(NamedTuple):
@@ -76,6 +78,8 @@ class Solution(NamedTuple):
     status: Array
     shadow_prices: ShadowPrices
     expected_return: Array | None = None
+    objective: Array | None = None
+    bound: Array | None = None
 
     @property
     def ok(self) -> Array:

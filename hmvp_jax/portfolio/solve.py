@@ -10,7 +10,9 @@ from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.covariance.inverse import invert
 from hmvp_jax.portfolio.constrained import solve_constrained
 from hmvp_jax.portfolio.mandate import Mandate
-from hmvp_jax.portfolio.qp.uniqueness import ATTEMPT, EXACT, SMOOTHED
+from hmvp_jax.portfolio.qp.uniqueness import ATTEMPT, EXACT, SMOOTHED, Method
+from hmvp_jax.portfolio.risk_parity import solve_risk_parity
+from hmvp_jax.portfolio.selection.solve import solve_few_names
 from hmvp_jax.portfolio.solution import (
     ShadowPrices,
     Solution,
@@ -29,9 +31,10 @@ def solve_portfolio(covariance: Covariance, mandate: Mandate) -> Solution:
     covariance, mandate = varying_like((covariance, mandate), (covariance, mandate))
     if mandate.has_closed_form:
         solution = _closed_form(covariance, mandate)
+    elif mandate.risk_budgets is not None:
+        solution = solve_risk_parity(covariance, mandate)
     else:
-        method = EXACT if mandate.smoothing is None else SMOOTHED
-        solution = solve_constrained(covariance, mandate, method)
+        solution = _by_method(covariance, mandate, EXACT if mandate.smoothing is None else SMOOTHED)
     return void_if_failed(solution, (covariance, mandate))
 
 
@@ -41,7 +44,7 @@ def solve_known(covariance: Covariance, mandate: Mandate) -> Solution:
     Most problems need no fallback and no derivative. A program without those compiles in about
     half the time, so it is tried first.
     """
-    if not mandate.has_closed_form and mandate.smoothing is None:
+    if not mandate.has_closed_form and mandate.smoothing is None and mandate.risk_budgets is None:
         solution = _attempt(covariance, mandate)
         if np.asarray(solution.status).item() in _SETTLED:
             return solution
@@ -51,7 +54,13 @@ def solve_known(covariance: Covariance, mandate: Mandate) -> Solution:
 @jax.jit
 def _attempt(covariance: Covariance, mandate: Mandate) -> Solution:
     make_room_to_compile()
-    return solve_constrained(covariance, mandate, ATTEMPT)
+    return _by_method(covariance, mandate, ATTEMPT)
+
+
+def _by_method(covariance: Covariance, mandate: Mandate, method: Method) -> Solution:
+    if mandate.has_few_names:
+        return solve_few_names(covariance, mandate, method)
+    return solve_constrained(covariance, mandate, method).solution
 
 
 def _closed_form(covariance: Covariance, mandate: Mandate) -> Solution:

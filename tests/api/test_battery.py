@@ -99,6 +99,10 @@ CASES = {
         lambda cov, means: hmvp.max_sharpe(cov, means, -0.01, lower=0.0).to_pandas(),
         {"cov": COV, "means": MEANS},
     ),
+    "risk_parity": Case(
+        lambda cov, budgets: hmvp.risk_parity(cov, budgets).to_pandas(),
+        {"cov": COV, "budgets": HELD},
+    ),
     "accounts": Case(
         lambda cov, upper, budget: hmvp.min_variance_batch(
             cov, upper=upper, budget=budget

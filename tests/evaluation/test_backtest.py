@@ -99,7 +99,7 @@ def test_baselines_agree_with_their_peers(returns, monkeypatch):
     values = returns.to_numpy()
     assert relative_error(baselines.ledoit_wolf(values), ledoit_wolf(values)[0]) < 1e-12
     expected = pd.Series(HRPOpt(returns).optimize())[returns.columns]
-    assert np.allclose(baselines.risk_parity_weights(returns.cov().to_numpy()), expected)
+    assert np.allclose(baselines.hierarchical_risk_parity(returns.cov().to_numpy()), expected)
 
 
 @pytest.mark.parametrize("periods", [100, 400])

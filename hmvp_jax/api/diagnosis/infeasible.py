@@ -11,6 +11,7 @@ from hmvp_jax.portfolio.qp.goals import excess_return, first_tolerance
 from hmvp_jax.portfolio.qp.program import Program
 from hmvp_jax.portfolio.qp.standard_form import standard_form
 from hmvp_jax.portfolio.reach import least_volatility, reachable_returns
+from hmvp_jax.portfolio.selection.sides import Rules
 from hmvp_jax.portfolio.solution import Status
 from hmvp_jax.portfolio.solve import solve_portfolio
 
@@ -18,14 +19,15 @@ from hmvp_jax.portfolio.solve import solve_portfolio
 def why_infeasible(covariance: Covariance, mandate: Mandate, names: Names) -> str:
     mandate = mandate.written_out(covariance)
     program = standard_form(covariance, mandate)
-    excluded = np.flatnonzero(~program.held)
+    excluded = np.flatnonzero(False if mandate.excluded is None else mandate.excluded)
     if len(needed := np.flatnonzero((program.lower > program.upper) & ~program.held)):
         return (
             f"The bounds require a position in {left_out(needed, names)}. "
             "Allow a weight of 0 there, or estimate from a history that can be used."
         )
     remark = f" Weight 0 is fixed for {left_out(excluded, names)}." if len(excluded) else ""
-    return (_plain_cause(program, mandate, names) or _joint_cause(program, mandate, names)) + remark
+    cause = _plain_cause(program, mandate, names) or _counted_cause(program, mandate, names)
+    return (cause or _joint_cause(program, mandate.relaxed(), names)) + remark
 
 
 def left_out(assets: np.ndarray, names: Names) -> str:
@@ -55,6 +57,29 @@ def _plain_cause(p: Program, mandate: Mandate, names: Names) -> str | None:
     rows = np.asarray(p.rows)
     causes = (_unreachable_row(p, k, rows[k], name) for k, name in enumerate(names.rows, 1))
     return next(filter(None, causes), None)
+
+
+def _counted_cause(p: Program, mandate: Mandate, names: Names) -> str | None:
+    """The bounds against the limits on the number and the size of positions."""
+    rules, n_slots = Rules.of(p, mandate), mandate.n_slots(len(p.lower))
+    if not mandate.has_few_names or not rules.plainly_infeasible(p, n_slots):
+        return None
+    if len(stuck := np.flatnonzero(rules.unplaceable)):
+        return (
+            f"The bounds require a position in {name_assets(stuck, names.assets)}, but none as "
+            "large as `min_position`."
+        )
+    if (required := int(rules.required.sum())) > rules.max_assets:
+        return (
+            f"The bounds require a position in {required} assets, but `max_assets` is "
+            f"{float(rules.max_assets):g}. For a weight that is 0 or large, use `min_position`."
+        )
+    limits = [f"`{name}`" for name in ("max_assets", "min_position") if name in mandate.given()]
+    return (
+        f"With {' and '.join(limits)}, the upper bounds allow a total of "
+        f"{float(rules.most_invested(n_slots)):.12g}, below the {float(p.row_lower[0]):g} that "
+        "must be invested. Raise them, or allow more assets."
+    )
 
 
 def _unreachable_row(p: Program, row: int, coefficients: np.ndarray, name: str) -> str | None:

@@ -21,6 +21,13 @@ def raise_for_status(status: Array, covariance: Covariance, mandate: Mandate, na
             warn(outcome.message)
         case Status.NOT_POSITIVE_DEFINITE:
             raise not_positive_definite(covariance, names)
+        case Status.INFEASIBLE if mandate.risk_budgets is not None:
+            raise InfeasibleError("No asset has both a risk budget and a usable history.")
+        case Status.NOT_CONVERGED if mandate.has_few_names:
+            raise NotConvergedError(
+                "The search found no choice of assets that meets all the constraints, though one "
+                "may exist. Raise `max_assets`, lower `min_position`, or relax another limit."
+            )
         case Status.INFEASIBLE | Status.NOT_CONVERGED:
             with at_once():
                 cause = why_vanishing(covariance, mandate)
@@ -46,6 +53,7 @@ def _why_invalid(mandate: Mandate, names: Names) -> str | None:
             rows = np.flatnonzero(broken.reshape(len(broken), -1).any(axis=1))
             called = np.array(names.rows)[mandate.own_rows if name == "rows" else slice(None)]
             return f"`linear` is {flaw} for {listing(called[rows])}."
+        name = "budgets" if name == "risk_budgets" else name
         if broken.size > 1:
             return f"`{name}` is {flaw} for {name_assets(np.flatnonzero(broken), names.assets)}."
         return f"`{name}` is {flaw}."

@@ -11,13 +11,14 @@ from hmvp_jax.api.covariances.factor_covariance import as_covariance, excluded_f
 from hmvp_jax.api.covariances.stacking import as_batch, is_single
 from hmvp_jax.api.diagnosis.infeasible import left_out
 from hmvp_jax.api.diagnosis.status import raise_for_status
-from hmvp_jax.api.problem.constraints import as_mandate, find_accounts
+from hmvp_jax.api.problem.constraints import as_mandate, as_vector, find_accounts
 from hmvp_jax.api.problem.plausibility import check_means, check_units, check_volatility_limit
 from hmvp_jax.api.results import Portfolio
 from hmvp_jax.backend.compat import is_concrete, is_tracing
 from hmvp_jax.checks import warn
 from hmvp_jax.covariance.factor import count_factors
 from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.errors import InputError
 from hmvp_jax.frames.axes import Names
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.solve import solve_known, solve_portfolio
@@ -56,6 +57,21 @@ def as_problems(covariances: Any, arguments: Mapping[str, Any]) -> Problem:
     return _problem(shared, arguments, (accounts, shared.n_assets))
 
 
+def as_parity_problem(covariance: Any, budgets: Any, budget: Any) -> Problem:
+    covariance, mandate, names = as_problem(covariance, {"budget": budget})
+    size, dtype = covariance.n_assets, covariance.dtype
+    shares = np.ones(size) if budgets is None else as_vector("budgets", budgets, names, size, dtype)
+    mandate = mandate.replace(risk_budgets=shares.astype(dtype))
+    if is_concrete(mandate.budget) and mandate.budget <= 0:
+        raise InputError(f"Risk parity is long-only, so `budget` must be above 0, not {budget}.")
+    if budgets is not None and is_concrete(mandate):
+        if not np.any(shares):
+            raise InputError("`budgets` are all 0. Give some asset a share of the risk.")
+        if mandate.excluded is not None and np.any(lost := mandate.excluded & (shares > 0)):
+            warn(f"The others share the budget of {left_out(np.flatnonzero(lost), names)}.")
+    return Problem(covariance, mandate, names)
+
+
 def _problem(covariance: Labelled, arguments: Mapping[str, Any], shape: tuple[int, ...]) -> Problem:
     mandate, names = as_mandate(
         arguments, covariance.names, shape, covariance.dtype, count_factors(covariance)
@@ -92,6 +108,8 @@ def _with_whole_benchmark(mandate: Mandate, n_assets: int) -> Mandate:
 
 def _check_benchmark(mandate: Mandate, names: Names) -> None:
     benchmark, excluded = parts = mandate.benchmark, mandate.excluded
+    if mandate.tracked is not None:  # Leaving that out is an error.
+        return
     if benchmark is not None and excluded is not None and is_concrete(parts):
         untracked = np.atleast_2d(np.asarray(excluded) & (np.asarray(benchmark) != 0)).any(axis=0)
         if untracked.any():

@@ -36,6 +36,8 @@ class Constraints(TypedDict, total=False):
     max_gross: Any
     max_turnover: Any
     max_cash: Any
+    max_assets: Any
+    min_position: Any
     smoothing: Any
 
 
@@ -56,7 +58,12 @@ def as_mandate(
         Axes(asset=names.assets, portfolio=names.portfolios, factor=names.factors), shape, dtype
     )
     parts = _as_sequence(given.pop("linear", None))
-    fields = {name: reader.field(name, value) for name, value in given.items()}
+    if isinstance(given.get("benchmark"), str):
+        fields = reader.tracking(given)
+    else:
+        fields = {name: reader.field(name, value) for name, value in given.items()}
+    if "max_assets" in fields:
+        fields["slots"] = _slots(fields["max_assets"], shape[-1])
     row_names: list[str] = []
     if parts:
         if (
@@ -79,6 +86,14 @@ def as_mandate(
     )
 
 
+def _slots(max_assets: Any, n_assets: int) -> Any:
+    """One for each asset that may be held. If that number is traced, all may be."""
+    if not is_concrete(max_assets):
+        return np.zeros(n_assets, bool)
+    most = np.nan_to_num(np.asarray(max_assets), nan=1).max(initial=1)
+    return np.zeros(int(min(most, n_assets)), bool)
+
+
 def find_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) -> tuple[int, Labels]:
     """Beside one covariance: the length and the labels of the arguments' batch axis."""
     _check_known(arguments)
@@ -89,7 +104,7 @@ def find_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) -> 
             given.append(("linear", part.matrix, 2))
         given += [("linear", part.lower, 1), ("linear", part.upper, 1)]
     for name, value, rank in given:
-        if value is None:
+        if value is None or (name == "benchmark" and isinstance(value, str)):
             continue
         table = axes.table(name, value, "portfolio", *["asset"] * (rank == 1))
         values, labels = table if rank else single_column(table)
@@ -105,9 +120,9 @@ def find_accounts(arguments: Mapping[str, Any], names: Names, n_assets: int) -> 
     return next((axis for axis in found if axis[1]), found[0])
 
 
-def as_vector(name: str, value: Any, names: Names, n_assets: int) -> Any:
+def as_vector(name: str, value: Any, names: Names, n_assets: int, dtype: Any = float) -> Any:
     """A number for each asset, outside any mandate."""
-    reader = _ArgumentReader(Axes(asset=names.assets), (n_assets,), float)
+    reader = _ArgumentReader(Axes(asset=names.assets), (n_assets,), dtype)
     return reader.vector(name, value, "asset", n_assets, shared=False)
 
 
@@ -176,6 +191,32 @@ class _ArgumentReader:
 
     def __init__(self, axes: Axes, shape: tuple[int, ...], dtype: Any) -> None:
         self.axes, self.batch, self.n_assets, self.dtype = axes, shape[:-1], shape[-1], dtype
+        self.tracked: str | None = None
+
+    def tracking(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields, if the benchmark is an asset's label. The whole budget follows that asset."""
+        label, assets = given["benchmark"], list(self.axes["asset"] or ())
+        if label not in assets:
+            known = f"The assets are {listing(assets)}." if assets else "The assets have no labels."
+            raise InputError(f"There is no column {label!r} to track as the `benchmark`. {known}")
+        fields = {}
+        for name, value in given.items():
+            # The information ratio needs the benchmark's return. Nothing else needs its values.
+            self.tracked = None if name == "expected_returns" and "risk_free" in given else label
+            if name != "benchmark":
+                fields[name] = self.field(name, value)
+        self.tracked, tracked = label, np.arange(self.n_assets) == assets.index(label)
+        xp, budget = _library(fields["budget"]), fields["budget"][..., None]
+        size = _widened(xp.where(budget == 0, 1, budget), self.n_assets)
+        benchmark = xp.where(xp.broadcast_to(tracked, size.shape), size, 0)
+        return fields | {"benchmark": benchmark, "tracked": tracked}
+
+    def _with_tracked(self, table: Table) -> Table:
+        """With a 0 for the tracked asset, if the labels of the last axis leave it out."""
+        labels = meaningful(table.axes[-1]) if table.axes else None
+        if self.tracked is None or labels is None or self.tracked in labels:
+            return table
+        return Table(_padded(table.values), (*table.axes[:-1], (*labels, self.tracked)))
 
     def field(self, name: str, value: Any) -> Any:
         if TERMS[name].rank:
@@ -189,7 +230,7 @@ class _ArgumentReader:
         if values.ndim < 2:
             values, labels = values.reshape(1, -1), (None, labels[0] if labels else None)
         table = Table(values, labels)
-        table = self._completed(table) if part.partial else table
+        table = self._completed(table) if part.partial else self._with_tracked(table)
         n_rows = values.shape[-2]
         if part.names is not None and len(part.names) != n_rows:
             raise InputError(f"`linear` has {n_rows} rows, but {len(part.names)} names.")
@@ -247,9 +288,7 @@ class _ArgumentReader:
             raise InputError(f"`linear` names unknown assets {listing(sorted(unknown, key=str))}.")
         place = {label: k for k, label in enumerate(named)}
         columns = np.array([place.get(asset, -1) for asset in assets])
-        zero_last = [(0, 0)] * (table.values.ndim - 1) + [(0, 1)]
-        padded = _library(table.values).pad(table.values, zero_last)
-        return Table(padded[..., columns], (*table.axes[:-1], None))
+        return Table(_padded(table.values)[..., columns], (*table.axes[:-1], None))
 
     def vector(self, name: str, value: Any, axis: str, size: int, shared: bool = True) -> Any:
         """A value for each place on an axis, or of length 1 if all places may share one."""
@@ -261,7 +300,9 @@ class _ArgumentReader:
                 )
             elif len(values) == 1 and self.batch != (1,):
                 values, labels = values[0], labels[1:]
-        array = self.axes.align(name, Table(values, labels), "portfolio", axis)
+        table = Table(values, labels)
+        table = self._with_tracked(table) if axis == "asset" else table
+        array = self.axes.align(name, table, "portfolio", axis)
         if (shared and array.ndim == 0) or (self.batch and array.shape == (*self.batch, 1)):
             array = array.reshape(*array.shape[:-1], 1).astype(self.dtype)
             return array if shared else _widened(array, size)
@@ -273,6 +314,11 @@ class _ArgumentReader:
             hint = f" One each has shape {(*self.batch, 1)}." * (array.shape == self.batch != ())
             raise InputError(f"`{name}` has shape {array.shape}, but needs {allowed}.{hint}")
         return array if array.dtype == self.dtype else array.astype(self.dtype)
+
+
+def _padded(array: Any) -> Any:
+    """With one more column, of zeros."""
+    return _library(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, 1)])
 
 
 def _widened(array: Any, size: int) -> Any:

@@ -5,13 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hmvp_jax.api.problem.assembly import Problem, as_problem
+from hmvp_jax.api.problem.assembly import Problem, as_parity_problem, as_problem
 from hmvp_jax.api.results import Portfolio
 from hmvp_jax.cli.book import Book
 from hmvp_jax.cli.commands.portfolio_page import Allocation, page, positions
 from hmvp_jax.cli.commands.risk import assess
 from hmvp_jax.cli.commands.trades import plan_trades
-from hmvp_jax.cli.constraint_options import Asked, Universe, check_holdings_given, read_constraints
+from hmvp_jax.cli.constraint_options import (
+    Asked,
+    Universe,
+    check_holdings_given,
+    check_parity_alone,
+    read_constraints,
+)
 from hmvp_jax.cli.covariance_source import RiskModel, from_history, read_risk_model
 from hmvp_jax.cli.inputs import MarketData, selection_of
 from hmvp_jax.cli.options import Bounds, Goal, Limits, Modelling, Reading, Trading, Vendor
@@ -53,6 +59,7 @@ def run_allocate(
     approximately: bool,
     forecast: bool | None,
 ) -> None:
+    check_parity_alone(*groups)
     check_holdings_given(groups[1])
     if trading.value is not None and not (trading.trades and 0 < trading.value < np.inf):
         raise InputError("--value takes a positive amount of money, and goes with --trades.")
@@ -74,7 +81,7 @@ def _allocate(
 ) -> None:
     arguments = asked.arguments
     terminal.note(_mandate(arguments))
-    problem, portfolio = _solve(model, arguments)
+    problem, portfolio = _solve(model, asked)
     weights = np.asarray(portfolio.weights) + 0.0  # Adding zero turns -0.0 into 0.0.
     risk = assess(terminal, model, problem, portfolio, forecast)
     document = {
@@ -94,6 +101,9 @@ def _allocate(
     if portfolio.expected_return is not None:
         document["expected_return"] = float(portfolio.expected_return)
         headline["Expected return"] = f"{document['expected_return']:.4%} per period"
+    if portfolio.objective is not None and portfolio.bound is not None:
+        document |= {"objective": float(portfolio.objective), "bound": float(portfolio.bound)}
+        headline["Bound"] = _best_possible(model, problem, portfolio)
     trades = None
     if trading.trades or asked.book is not None:
         by_asset = pd.Series(weights, model.assets)
@@ -105,8 +115,6 @@ def _allocate(
             document["rounding_cash"] = trades.cash
             headline["Cash left by rounding"] = f"{trades.cash:,.2f}"
     allocation = Allocation(model, problem, portfolio, trades, asked.sectors)
-    least = "Least-tracking-error" if "benchmark" in arguments else "Minimum-variance"
-    title = f"{'Mean-variance' if 'expected_returns' in arguments else least} portfolio{remark}"
     terminal.deliver(
         {"Model": model.describe()} | headline,
         [positions(model, portfolio)[: 1 + PRINTED_POSITIONS]],
@@ -114,12 +122,37 @@ def _allocate(
         output=lambda: to_csv(
             ["asset", "weight"], zip(model.assets, weights.tolist(), strict=True)
         ),
-        page=lambda: page(title, headline, allocation, terminal.notes),
+        page=lambda: page(_title(asked) + remark, headline, allocation, terminal.notes),
         others={trading.trades: trades.csv()} if trading.trades and trades else {},
     )
 
 
-def _solve(model: RiskModel, arguments: dict[str, Any]) -> tuple[Problem, Portfolio]:
+def _title(asked: Asked) -> str:
+    if asked.risk_parity:
+        return "Risk-parity portfolio"
+    if "expected_returns" in asked.arguments:
+        return "Mean-variance portfolio"
+    if "benchmark" in asked.arguments:
+        return "Least-tracking-error portfolio"
+    return "Minimum-variance portfolio"
+
+
+def _best_possible(model: RiskModel, problem: Problem, portfolio: Portfolio) -> str:
+    """What the search for few names can have missed, as the figure that it minimised."""
+    assert portfolio.objective is not None
+    assert portfolio.bound is not None
+    found, bound = float(portfolio.objective), float(portfolio.bound)
+    if np.isclose(found, float(portfolio.variance), rtol=1e-9, atol=0):
+        least = model.volatility(max(bound, 0))
+        return f"no choice of assets has a {problem.names.risk} under {least:.2%} in the model"
+    return f"no choice of assets has an objective under {bound:.4g}; this one has {found:.4g}"
+
+
+def _solve(model: RiskModel, asked: Asked) -> tuple[Problem, Portfolio]:
+    arguments = asked.arguments
+    if asked.risk_parity:
+        problem = as_parity_problem(model.covariance, None, arguments["budget"])
+        return problem, problem.solve()
     if (most := arguments.get("max_volatility")) is None:
         return (problem := as_problem(model.covariance, arguments)), problem.solve()
     per_period = most / model.volatility(1.0)
@@ -138,7 +171,11 @@ def _solve(model: RiskModel, arguments: dict[str, Any]) -> tuple[Problem, Portfo
 
 
 def _mandate(arguments: dict[str, Any]) -> str:
-    numbers = {"budget": 1.0} | {k: v for k, v in arguments.items() if isinstance(v, float)}
+    numbers = {"budget": 1.0} | {k: v for k, v in arguments.items() if isinstance(v, float | int)}
     parts = [f"{name.replace('_', ' ')} {value:g}" for name, value in numbers.items()]
-    parts += [f"{what} from a file" for name, what in _FROM_FILES.items() if name in arguments]
+    for name, what in _FROM_FILES.items():
+        if isinstance(given := arguments.get(name), str):
+            parts.append(f"tracking {given}")
+        elif given is not None:
+            parts.append(f"{what} from a file")
     return f"Constraints: {', '.join(parts)}"

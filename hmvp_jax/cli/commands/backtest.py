@@ -39,7 +39,7 @@ def run_backtest(
         terminal.note("`learned` is out of sample only on periods after those it was trained on")
     weights = "drift with prices" if options["drift"] else "stay constant"
     terminal.note(f"Weights {weights} between rebalances; trading costs {options['cost']:.2%}")
-    if groups[1].benchmark:
+    if groups[1].benchmark or groups[1].track:
         terminal.note("The model's own risk and any forecast are of the tracking error")
     test = backtest(
         history.returns,

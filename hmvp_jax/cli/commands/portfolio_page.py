@@ -52,6 +52,9 @@ def binding_limits(allocation: Allocation) -> tuple[str, Rows]:
         if bounds is not None:
             own = zip(model.assets, weights, np.asarray(bounds), strict=True)
             limits += [(f"{word} {asset}", weight, price) for asset, weight, price in own]
+    if prices.min_position is not None:
+        own = zip(model.assets, weights, np.asarray(prices.min_position), strict=True)
+        limits += [(f"Least position in {asset}", weight, price) for asset, weight, price in own]
     if prices.linear is not None:
         matrix = np.asarray(mandate.written_out(covariance).rows)
         totals = matrix @ weights
@@ -83,7 +86,8 @@ def binding_limits(allocation: Allocation) -> tuple[str, Rows]:
 
 
 def sector_exposures(allocation: Allocation) -> pd.DataFrame:
-    benchmark = allocation.problem.mandate.benchmark
+    mandate = allocation.problem.mandate
+    benchmark = mandate.benchmark if mandate.tracked is None else None  # A column has no sectors.
     weights = {"Portfolio": allocation.portfolio.weights, "Benchmark": benchmark}
     table = pd.DataFrame({name: np.asarray(w) for name, w in weights.items() if w is not None})
     assert allocation.sectors is not None

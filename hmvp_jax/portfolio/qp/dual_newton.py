@@ -96,6 +96,7 @@ def maximise(p: Program, guess: Guess, most_steps: Array, unsearched: Array) -> 
         )
         weights, gradient = prices.estimate, slopes + p.smooth_slope(prices.estimate)
         values = p.row_values(weights, exposures=prices.exposures + of_centre)
+        values = p.softened(values, prices.multipliers)
         optimal, closely = check_optimal(p, weights, prices.multipliers, gradient, values)
         change = jnp.where(length == 1, 1 / WEAKENING, jnp.minimum(1 / length, WEAKENING) ** 0.5)
         return _Iterate(
@@ -157,6 +158,7 @@ def _newton_direction(p: Program, diagonal: Array, of_centre: Array, now: _Itera
     there = _prices_at(p, weights, here.multipliers)
     margin = row_noise(p, weights)
     values = p.row_values(weights, exposures=there.exposures + of_centre)
+    values = p.softened(values, here.multipliers)
     side = _binding_side(p, here.multipliers, values, margin / 8)
     gaps = jnp.where(side == 0, 0, values - p.row_targets(side))
     # Rounding must not read as a disagreement between rows that repeat each other.
@@ -170,6 +172,9 @@ def _newton_direction(p: Program, diagonal: Array, of_centre: Array, now: _Itera
     system = kkt.reduce(
         p, free, p.impact_curvature(weights), signs, -gradient, -of_factors, now.tally
     )
+    if p.softness is not None:
+        identity = jnp.eye(p.n_rows, dtype=margin.dtype)
+        system = system._replace(schur=system.schur + p.softness * identity)
     change, independent = _multiplier_step(p, system, now, side, gaps, margin)
     estimate = _kept_on_kinks(
         p, weights, weights + system.weights_for(change), here.multipliers, margin
@@ -278,6 +283,8 @@ def _line_search(
         )
         saved = _saving(p, diagonal, pull, prices.multipliers, now.response, response)
         rise = promised - length**2 * direction.curvature / 2 - saved
+        if p.softness is not None:
+            rise -= p.softness * jnp.square(prices.multipliers - here.multipliers).sum() / 2
         enough = (promised > 0) & (rise >= LEAST_SHARE * promised)
         full_will_do = full | enough | ~(promised > 0)
         accepted = jnp.where(length == 1, full_will_do, enough & (rise <= MOST_SHARE * promised))

@@ -6,7 +6,6 @@ the root of either exactly, once two of its points lie on the right stretch of t
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -44,20 +43,22 @@ def find_goal(solver: Solver, p: Program, mandate: Mandate) -> tuple[Found, Aim]
     """The solution at the goal's tolerance. It has no derivative."""
 
     def solve(tolerance: Array, guess: Any) -> Found:
-        return solver.search(_program_at(p, mandate, tolerance), guess)
+        return solver.search(program_at(p, mandate, tolerance), guess)
 
-    return worth_keeping(_take_aim(p, mandate, solve, solver.method.first_guess(p)))
+    guess, start = solver.method.first_guess(p), first_tolerance(p, mandate)
+    return worth_keeping(take_aim(p, mandate, solve, guess, start))
 
 
 def at_goal(solver: Solver, plain: Program, mandate: Mandate, found: Found, aim: Aim) -> Program:
     """The program at the goal's tolerance, which moves with the inputs so that the goal holds."""
-    program_at = partial(_program_at, plain, mandate)
     optimum_of = solver.near(
-        _program_at(*jax.lax.stop_gradient((plain, mandate)), aim.tolerance), found
+        program_at(*jax.lax.stop_gradient((plain, mandate)), aim.tolerance), found
     )
 
     def condition(tolerance: Array) -> Array:
-        off, _ = _miss(plain, mandate, optimum_of(program_at(tolerance)).weights, tolerance)
+        off, _ = _miss(
+            plain, mandate, optimum_of(program_at(plain, mandate, tolerance)).weights, tolerance
+        )
         return jnp.where(aim.binds, off, tolerance - aim.tolerance)
 
     def divide(linear: Callable[[Array], Array], rhs: Array) -> Array:
@@ -65,10 +66,10 @@ def at_goal(solver: Solver, plain: Program, mandate: Mandate, found: Found, aim:
         return rhs / jnp.where(slope == 0, jnp.inf, slope)  # At a corner, t moves no weight.
 
     tolerance = jax.lax.custom_root(condition, aim.tolerance, lambda _, t: t, divide)
-    return program_at(tolerance)
+    return program_at(plain, mandate, tolerance)
 
 
-def _program_at(p: Program, mandate: Mandate, tolerance: Array) -> Program:
+def program_at(p: Program, mandate: Mandate, tolerance: Array) -> Program:
     return standard_form(p.covariance, mandate.replace(risk_aversion=1 / tolerance))
 
 
@@ -86,19 +87,10 @@ def _miss(p: Program, mandate: Mandate, weights: Array, tolerance: Array) -> tup
 
 def excess_return(p: Program, mandate: Mandate, weights: Array) -> Array:
     """After costs, over the benchmark if there is one, and over the risk-free rate on the rest."""
-    m = mandate
-    assert m.expected_returns is not None
-    excess = dot(jnp.where(p.held, m.expected_returns, 0), weights - p.centre)
-    if m.risk_free is not None:
-        excess -= m.risk_free * (m.budget - p.centre.sum())
-    trades = jnp.abs(weights - (0 if m.previous is None else m.previous))
-    for cost, power in ((m.proportional_cost, 1), (m.impact_cost, 1.5), (m.quadratic_cost, 2)):
-        if cost is not None:
-            powers = jnp.where(trades == 0, 0, jnp.where(trades == 0, 1, trades) ** power)
-            excess -= (cost * powers).sum()
-    if m.short_cost is not None:
-        excess -= (m.short_cost * jnp.where(weights < 0, -weights, 0)).sum()
-    return excess
+    excess = dot(mandate.known_returns, weights - p.centre) - mandate.costs(weights)
+    if mandate.risk_free is None:
+        return excess
+    return excess - mandate.risk_free * (mandate.budget - p.centre.sum())
 
 
 def first_tolerance(p: Program, mandate: Mandate) -> Array:
@@ -108,10 +100,10 @@ def first_tolerance(p: Program, mandate: Mandate) -> Array:
     return p.size * p.typical_variance / jnp.where(pull > 0, pull, 1)
 
 
-def _take_aim(
-    p: Program, mandate: Mandate, solve: Callable[[Array, Any], Found], guess: Any
+def take_aim(
+    p: Program, mandate: Mandate, solve: Callable[[Array, Any], Found], guess: Any, start: Array
 ) -> tuple[Found, Aim]:
-    """Find the goal's tolerance, where ``solve`` takes a tolerance and a guess."""
+    """Find the goal's tolerance from ``start``, where ``solve`` takes a tolerance and a guess."""
     first, limited = first_tolerance(p, mandate), mandate.max_volatility is not None
     power = 2 if limited else 1
 
@@ -145,7 +137,7 @@ def _take_aim(
 
     no, bracket = jnp.array(False), jnp.array([0, jnp.inf], first.dtype)
     unsolved = Found(guess, jnp.int32(Status.NOT_CONVERGED), no)
-    start = _Trial(jnp.array(0), unsolved, Aim(first, no), jnp.nan * first, first, bracket, no)
-    last = while_loop(unfinished, step, start, (p, mandate))
+    untried = _Trial(jnp.array(0), unsolved, Aim(start, no), jnp.nan * start, start, bracket, no)
+    last = while_loop(unfinished, step, untried, (p, mandate))
     status = jnp.where(last.done, last.found.status, jnp.int32(Status.NOT_CONVERGED))
     return last.found._replace(status=status), last.aim

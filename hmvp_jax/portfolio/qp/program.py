@@ -49,7 +49,7 @@ class Program(NamedTuple):
     row_lower: Array
     row_upper: Array
     barrier: Array | None  # The strength of the logarithms that stand in for limits, if any do.
-    held: Array  # False for excluded assets, whose bounds are both zero.
+    held: Array  # False for excluded and tracked assets, whose bounds are both zero.
     scale: Array
     variances: Array  # As if the factors were uncorrelated. They serve only as sizes.
     typical_variance: Array
@@ -59,6 +59,8 @@ class Program(NamedTuple):
     objective_unit: Array  # What the caller's objective was divided by.
     damping: Array  # Added to a singular Σ / scale to take a step, and never to judge one.
     magnitudes: Magnitudes
+    # A row may miss its limit by this times its multiplier. Only the dual method's steps read it.
+    softness: Array | None = None
 
     @property
     def eps(self) -> float:
@@ -197,6 +199,10 @@ class Program(NamedTuple):
         distances = jnp.abs(offsets) if signs is None else signs * offsets
         exposures = self.exposures(weights) if exposures is None else exposures
         return dot(self.mix, exposures) + dot(self.sums, distances.sum(axis=1))
+
+    def softened(self, row_values: Array, multipliers: Array) -> Array:
+        """The values that soft rows compare with their limits."""
+        return row_values if self.softness is None else row_values - self.softness * multipliers
 
     def row_slopes(self, signs: Array) -> Array:
         return self.rows + dot(self.sums, signs)

@@ -17,16 +17,18 @@ from hmvp_jax.portfolio.qp.program import Magnitudes, Program
 
 def standard_form(covariance: Covariance, mandate: Mandate) -> Program:
     m, zeros = mandate, jnp.zeros(covariance.n_assets, covariance.dtype)
-    held = zeros == 0 if m.excluded is None else ~m.excluded
+    known = zeros == 0 if m.excluded is None else ~m.excluded
+    held = known if m.tracked is None else known & ~m.tracked
 
     def given(value: Array | None, default: float = 0) -> Array:
         return zeros + (default if value is None else value)
 
     def bound(value: Array | None, default: float, tighter: Callable[..., Array]) -> Array:
         own = value is not None and value.size > 1
-        return jnp.where(held, given(value, default), tighter(value, 0) if own else 0)
+        ends = jnp.where(known, given(value, default), tighter(value, 0) if own else 0)
+        return ends if m.tracked is None else jnp.where(m.tracked, 0, ends)
 
-    returns, previous = jnp.where(held, given(m.expected_returns), 0), given(m.previous)
+    returns, previous = zeros if m.expected_returns is None else m.known_returns, given(m.previous)
     centre, ridge = -m.at_risk(zeros), 2 * given(m.quadratic_cost)
     aversion = 2 if m.risk_aversion is None else m.risk_aversion
     # The fee on a short position is c max(-w, 0) = c |w| / 2 - c w / 2.

@@ -1,0 +1,165 @@
+"""Long-only weights that give each asset its budget's share of the risk.
+
+For budgets b that sum to 1, f(y) = ½ yᵀΣy - Σᵢ bᵢ log yᵢ is strictly convex, and is least where
+yᵢ (Σy)ᵢ = bᵢ. The weights are y, scaled to their sum. The Hessian is Σ + diag(b / y²), so a Newton
+step is the covariance's own solve with a shifted diagonal.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hmvp_jax.backend.arrays import dot, fold, worth_keeping
+from hmvp_jax.backend.compat import while_loop
+from hmvp_jax.backend.failures import frozen_unless
+from hmvp_jax.covariance.interface import Covariance
+from hmvp_jax.covariance.inverse import definiteness
+from hmvp_jax.portfolio.mandate import Mandate
+from hmvp_jax.portfolio.qp.implicit import implicit_root
+from hmvp_jax.portfolio.solution import ShadowPrices, Solution, Status, first_of
+
+WARM_UP_SWEEPS = 8  # Each costs a product with Σ, which is a small part of a Newton step.
+DAMPING = 0.15  # In a sweep all assets move at once, so the whole way would overshoot.
+MOST_STEPS, MOST_HALVINGS = 100, 40
+ARMIJO_SHARE = 1e-4  # A step must achieve this share of the fall that its slope promises.
+MOST_SHRINKAGE = 0.99  # Of any entry of y in one step, so that it stays positive.
+
+
+class _Problem(NamedTuple):
+    """In units of a typical variance. An asset that is not ``free`` has y = 0."""
+
+    covariance: Covariance
+    scale: Array
+    budgets: Array
+    free: Array
+
+    def multiply(self, y: Array) -> Array:
+        return jnp.where(self.free, self.covariance.multiply(y) / self.scale, 0)
+
+    def divide(self, values: Array, y: Array) -> Array:
+        return jnp.where(self.free, values / jnp.where(self.free, y, 1), 0)
+
+    def gradient(self, y: Array) -> Array:
+        return self.multiply(jnp.where(self.free, y, 0)) - self.divide(self.budgets, y)
+
+    def solve(self, shift: Array, rhs: Array) -> Array:
+        """(Σ + diag(shift))⁻¹ rhs."""
+        return self.covariance.ldl(self.free, shift * self.scale).solve(rhs * self.scale)
+
+
+def solve_risk_parity(covariance: Covariance, mandate: Mandate) -> Solution:
+    """Assets that the mandate has ``locked`` keep their weights, and the others share the rest."""
+    assert mandate.risk_budgets is not None
+    constant, zeros = jax.lax.stop_gradient(covariance), jnp.zeros_like(covariance.diagonal())
+    budgets, fixed = zeros + mandate.risk_budgets, zeros
+    if mandate.excluded is not None:
+        budgets = jnp.where(mandate.excluded, 0, budgets)
+    if mandate.lower is not None and mandate.upper is not None:
+        locked = mandate.lower == mandate.upper
+        budgets, fixed = jnp.where(locked, 0, budgets), jnp.where(locked, mandate.lower, 0)
+
+    variances, free, eps = constant.diagonal(), budgets > 0, float(jnp.finfo(zeros.dtype).eps)
+    scale = jnp.abs(variances).mean(where=free)
+    shift = eps**0.5 * (scale + jnp.abs(variances))
+    _, definite, semidefinite = definiteness(constant, variances, shift)
+    refusal = first_of(
+        (~mandate.in_range | ~(mandate.budget > 0), Status.INVALID_INPUT),
+        (~free.any(), Status.INFEASIBLE),
+        (~semidefinite | (free & ~(variances > 0)).any(), Status.NOT_POSITIVE_DEFINITE),
+    )
+    plain = _Problem(constant, scale, jax.lax.stop_gradient(budgets / budgets.sum()), free)
+    y, error = worth_keeping(_minimise(plain, variances / scale, refusal == Status.OK))
+    status = first_of(
+        (refusal != Status.OK, refusal),
+        (error <= eps**0.6, Status.OK),  # 4e-10 in float64, and 7e-5 in float32.
+        (~definite, Status.NOT_POSITIVE_DEFINITE),
+        (error <= eps**0.3, Status.ILL_CONDITIONED),
+        (jnp.array(True), Status.NOT_CONVERGED),
+    )
+
+    inputs = covariance, budgets, fixed, mandate.budget
+    covariance, budgets, fixed, total = frozen_unless(status <= Status.ILL_CONDITIONED, inputs)
+    moving = _Problem(covariance, scale, budgets / budgets.sum(), free)
+    curvature = plain.divide(plain.budgets, y**2)
+    y = implicit_root(moving.gradient, y, lambda rhs: plain.solve(curvature, rhs), ~definite)
+    weights = fixed + (total - fixed.sum()) * y / y.sum()
+    variance = dot(weights, covariance.multiply(weights))
+    return Solution(weights, variance, status, ShadowPrices(budget=2 * variance / total))
+
+
+class _Iterate(NamedTuple):
+    y: Array
+    marginal: Array  # Σy.
+    error: Array
+    steps: Array
+
+
+def _minimise(problem: _Problem, variances: Array, wanted: Array) -> tuple[Array, Array]:
+    """y, and the largest error in a share of the risk."""
+    eps = float(jnp.finfo(variances.dtype).eps)
+
+    def at(y: Array, marginal: Array, steps: Array) -> _Iterate:
+        errors = jnp.abs(y * marginal - problem.budgets)
+        return _Iterate(y, marginal, problem.divide(errors, problem.budgets).max(), steps)
+
+    def unfinished(now: _Iterate) -> Array:
+        return wanted & (now.steps < MOST_STEPS) & (now.error > eps**0.7)
+
+    def step(now: _Iterate) -> _Iterate:
+        pull = problem.divide(problem.budgets, now.y)
+        # At the optimum Σy equals b / y. Far from it, the larger keeps a step from overshooting 0.
+        curvature = problem.divide(jnp.maximum(pull, now.marginal), now.y)
+        change = problem.solve(curvature, pull - now.marginal)
+        length = _step_length(problem, now, change, curvature)
+        # After so small a step, what error is left is rounding.
+        settled = jnp.abs(problem.divide(change, now.y)).max() < eps**0.5
+        y = now.y + length * change
+        return at(y, problem.multiply(y), jnp.where(settled, MOST_STEPS, now.steps + 1))
+
+    start = at(*_first_guess(problem, variances), jnp.int32(0))
+    y, marginal, *_ = while_loop(unfinished, step, start, (problem, wanted))
+    return y, jnp.abs(y * marginal / dot(y, marginal) - problem.budgets).max()
+
+
+def _first_guess(problem: _Problem, variances: Array) -> tuple[Array, Array]:
+    """y and Σy, after sweeps in which each asset meets its own budget, given the others' y."""
+    variances = jnp.where(problem.free, variances, 1)
+
+    def with_unit_variance(y: Array) -> tuple[Array, Array]:
+        marginal = problem.multiply(y)
+        volatility = jnp.sqrt(dot(y, marginal))
+        return y / volatility, marginal / volatility
+
+    def sweep(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, marginal = state
+        others = marginal - variances * y
+        root = jnp.sqrt(others**2 + 4 * variances * problem.budgets)
+        # Two forms of a quadratic's positive root, each free of cancellation on its own side.
+        own = jnp.where(
+            others > 0, 2 * problem.budgets / (root + others), (root - others) / variances / 2
+        )
+        return with_unit_variance(jnp.where(problem.free, own + DAMPING * (y - own), 0))
+
+    start = with_unit_variance(jnp.sqrt(problem.budgets / variances))
+    return jax.lax.fori_loop(0, WARM_UP_SWEEPS, sweep, start)
+
+
+def _step_length(problem: _Problem, now: _Iterate, change: Array, shift: Array) -> Array:
+    """Backtracking. The fall is summed from differences, so that rounding does not hide it."""
+    gradient = now.marginal - problem.divide(problem.budgets, now.y)
+    relative = problem.divide(change, now.y)
+    slope, of_shift, shrinkage = fold(
+        sums=[gradient * change, shift * change**2], maxima=[-relative]
+    )
+    curvature = -slope - of_shift  # Δᵀ Σ Δ, since (Σ + diag(shift)) Δ = -gradient.
+
+    def too_long(state: tuple[Array, Array]) -> Array:
+        length, halvings = state
+        of_logarithms = dot(problem.budgets, length * relative - jnp.log1p(length * relative))
+        rise = length * slope + length**2 * curvature / 2 + of_logarithms
+        return (rise > ARMIJO_SHARE * length * slope) & (halvings < MOST_HALVINGS)
+
+    start = MOST_SHRINKAGE / jnp.maximum(shrinkage, MOST_SHRINKAGE), jnp.int32(0)
+    return while_loop(too_long, lambda s: (s[0] / 2, s[1] + 1), start, (problem, now))[0]

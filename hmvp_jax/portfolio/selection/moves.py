@@ -1,0 +1,220 @@
+"""Predict what each change of a selection would gain: to add an asset, drop one, or swap two.
+
+Near a subproblem's optimum the Lagrangian is a quadratic. Its Hessian Q is the objective's, with a
+penalty on each row that binds and on each weight that sits on a kink. Let H be the inverse
+of Q on the assets held, and qⱼ an entrant's column of Q on them. Then vⱼ = H qⱼ is the entrant's
+hedge, and sⱼ = Qⱼⱼ - qⱼᵀ vⱼ is the curvature that the hedge leaves. If entrant j gets the weight t,
+leaver i changes by a = -wᵢ, and the others adjust, the Lagrangian's second-order term is
+
+    ½ sⱼ t² + ½ (a + vᵢⱼ t)² / Hᵢᵢ.
+
+So one factorisation prices every pair. If only equalities bind, the price is exact.
+"""
+
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hmvp_jax.backend import linalg
+from hmvp_jax.backend.arrays import add_rows, dot, inner
+from hmvp_jax.covariance.entries import block
+from hmvp_jax.portfolio.qp.program import Program
+from hmvp_jax.portfolio.qp.response import best_response
+from hmvp_jax.portfolio.selection.sides import Rules
+from hmvp_jax.portfolio.selection.subproblem import Candidate, Subproblems, on_slots
+
+SHORT_LIST = 128  # Of entrants, and of leavers.
+TYPICAL_MOVE = 0.1  # Of the other weights when one asset changes, as a share of the mean weight.
+
+
+class Moves(NamedTuple):
+    """A row for each leaver and a column for each entrant on each side. The last of each is "none".
+
+    ``changes`` are in the program's objective, and infinite for a move that is not allowed.
+    """
+
+    leavers: Array
+    entrants: Array
+    sides: Array  # Each column's.
+    weights: Array  # The entrant's, in each move.
+    changes: Array
+
+
+class _Hessian(NamedTuple):
+    """The terms of the formula above, with zeros for "none"."""
+
+    residual_curvatures: Array  # sⱼ.
+    hedges: Array  # vᵢⱼ.
+    removal_curvatures: Array  # 1 / Hᵢᵢ.
+    own_stiffness: Array  # The leaver's own penalty, which it does not pay.
+
+
+class _Point(NamedTuple):
+    """A subproblem at its optimum."""
+
+    program: Program
+    at: Candidate
+    gradient: Array  # The Lagrangian's, without the L1 terms.
+    above: Array  # With them, just above each weight,
+    below: Array  # and just below.
+
+    @classmethod
+    def of(cls, subproblems: Subproblems, at: Candidate) -> Self:
+        lower, upper = subproblems.rules.bounds(at.sides)
+        p = subproblems.program_at(at.tolerance)._replace(lower=lower, upper=upper)
+        gradient = p.gradient(at.weights, at.multipliers)
+        sides = p.signs_beside(at.weights)
+        return cls(p, at, gradient, *(gradient + p.l1_slope(at.multipliers, s) for s in sides))
+
+
+def predict_moves(subproblems: Subproblems, now: Candidate) -> Moves:
+    rules, held, point = subproblems.rules, now.sides != 0, _Point.of(subproblems, now)
+    can_enter, can_leave = ~held & (rules.allows(1) | rules.allows(-1)), held & ~rules.required
+    to_enter, to_leave = _promise(point, rules)
+    entrants = _short_list(to_enter, can_enter, len(held))
+    leavers = _short_list(to_leave, can_leave, subproblems.n_slots)
+    hessian = _hessian(point, subproblems.n_slots, leavers, entrants)
+
+    removed = jnp.append(-now.weights[leavers], 0)[:, None]
+    of_leaving = jnp.pad(_own_change(point, leavers, removed[:-1].T).T, ((0, 1), (0, 0)))
+    of_leaving += (hessian.removal_curvatures - hessian.own_stiffness) * removed**2 / 2
+    bought, if_bought = _entering(point, rules, entrants, hessian, removed, side=1)
+    sold, if_sold = _entering(point, rules, entrants, hessian, removed, side=-1)
+    # With no least position, both sides are one selection, which needs only one column.
+    two_sided, is_short = rules.min_position[entrants] > 0, if_sold < if_bought
+    if_bought = jnp.where(two_sided[None] | ~is_short, if_bought, jnp.inf)
+    if_sold = jnp.where(two_sided[None] | is_short, if_sold, jnp.inf)
+    sides = jnp.concatenate([jnp.ones(len(entrants), int), jnp.where(two_sided, -1, 1)])
+    no_entrant = jnp.zeros_like(removed)
+    changes = of_leaving + jnp.hstack([if_bought, if_sold, no_entrant])
+
+    has_room = held.sum().astype(removed.dtype) < rules.max_assets
+    rows = jnp.append(can_leave[leavers], has_room)
+    allowed = jnp.outer(rows, jnp.append(jnp.tile(can_enter[entrants], 2), True))
+    # A mere drop can only help where a least position holds the weight up.
+    allowed = allowed.at[:, -1].min(jnp.append(rules.min_position[leavers] > 0, False))
+    return Moves(
+        leavers=jnp.append(leavers, len(held)),
+        entrants=jnp.append(jnp.tile(entrants, 2), len(held)),
+        sides=jnp.append(sides, 0).astype(jnp.int8),
+        weights=jnp.hstack([bought, sold, no_entrant]),
+        changes=jnp.where(allowed & ~jnp.isnan(changes), changes, jnp.inf),
+    )
+
+
+def _promise(point: _Point, rules: Rules) -> tuple[Array, Array]:
+    """A rough score for each asset, as an entrant and as a leaver, that ignores any hedge."""
+    p = point.program
+    curvature = p.magnitudes.residual_volatility**2 + p.ridge + p.damping
+    to_buy = jnp.where(rules.allows(1) & (rules.upper > 0), -point.above, -jnp.inf)
+    to_sell = jnp.where(rules.lower < 0, point.below, -jnp.inf)
+    pull = jnp.maximum(to_buy, to_sell)
+    return pull * jax.lax.rsqrt(curvature), -curvature * point.at.weights**2
+
+
+def _short_list(promise: Array, eligible: Array, most: int) -> Array:
+    """The most promising assets. If too few are eligible, others fill the list."""
+    promise = jnp.where(eligible, jnp.nan_to_num(promise), -jnp.inf)
+    return jax.lax.top_k(promise, min(most, SHORT_LIST))[1]
+
+
+def _entering(
+    point: _Point, rules: Rules, entrants: Array, hessian: _Hessian, removed: Array, side: int
+) -> tuple[Array, Array]:
+    """Beside each leaver: each entrant's best weight on this side of 0, and what that changes."""
+    p, least = point.program, rules.min_position[entrants]
+    lower, upper = (least, rules.upper[entrants]) if side > 0 else (rules.lower[entrants], -least)
+    slopes = hessian.removal_curvatures * hessian.hedges * removed
+    curvatures = hessian.residual_curvatures + hessian.removal_curvatures * hessian.hedges**2
+    pulls = (p.smooth_slope(point.at.weights) - point.gradient)[entrants][None] - slopes
+    respond = partial(best_response, _own_terms(p, entrants, lower, upper))
+    best = jax.vmap(respond, (0, 0, None))(curvatures, pulls, point.at.multipliers)
+    change = _own_change(point, entrants, best) + slopes * best + curvatures * best**2 / 2
+    return best, jnp.where((lower <= upper)[None] & (best != 0), change, jnp.inf)
+
+
+def _own_terms(p: Program, assets: Array, lower: Array, upper: Array) -> Program:
+    """What a response reads, for some assets. Their ridge is left to the Hessian."""
+    return p._replace(
+        ridge=jnp.zeros_like(lower),
+        gain=p.gain[assets],
+        l1_weights=p.l1_weights[:, assets],
+        breakpoints=p.breakpoints[:, assets],
+        impact=None if p.impact is None else p.impact[assets],
+        lower=lower,
+        upper=upper,
+    )
+
+
+def _own_change(point: _Point, assets: Array, change: Array) -> Array:
+    """The change in the Lagrangian that the Hessian leaves out. ``assets`` are the columns."""
+    p, now, gradient, *_ = point
+    before = p.offsets(now.weights)[:, None, assets]
+    distances = jnp.abs(before + change[None]) - jnp.abs(before)
+    total = gradient[assets][None] * change
+    total += add_rows(p.all_l1_weights(now.multipliers)[:, None, assets] * distances)
+    if p.impact is not None:
+        trade = before[-1]
+        tangent = jnp.abs(trade) ** 1.5 + 1.5 * jnp.sign(trade) * jnp.abs(trade) ** 0.5 * change
+        total += p.impact[assets][None] * (jnp.abs(trade + change) ** 1.5 - tangent)
+    return total
+
+
+def _penalties(point: _Point) -> tuple[Array, Array]:
+    """The curvature that stands in for each row, and for each weight's kink.
+
+    To leave a kink or an inequality costs its price for each unit. A quadratic matches that cost at
+    a typical move. A swap moves a row by about one weight.
+    """
+    p, now = point.program, point.at
+    assert p.softness is not None
+    n_held = jnp.count_nonzero(now.sides).astype(p.size.dtype)
+    weight = jnp.where(n_held > 0, jnp.abs(now.weights).sum() / n_held, p.size)
+    prices = (jnp.abs(point.above) + jnp.abs(point.below)) / 2
+    on_kinks = jnp.where(p.is_free(now.weights, now.multipliers), 0, 2 * prices / weight)
+
+    # So stiff a penalty holds like a limit, and leaves three quarters of the digits to the rest.
+    stiff = jnp.minimum(p.typical_curvature / p.eps**0.25, 1 / p.softness)
+    firm = jnp.where(p.equalities | (now.multipliers != 0), stiff, 0)
+    yielding = jnp.minimum(2 * jnp.abs(now.multipliers) / weight, firm)
+    return jnp.where(p.equalities | (p.softness > 0), firm, yielding), on_kinks / TYPICAL_MOVE
+
+
+def _hessian(point: _Point, n_slots: int, leavers: Array, entrants: Array) -> _Hessian:
+    p, now, dtype = point.program, point.at, point.gradient.dtype
+    row_stiffness, on_kinks = _penalties(point)
+    signs = jnp.where(p.offsets(now.weights) < 0, -1, 1).astype(dtype)
+
+    def penalised_rows(assets: Array) -> Array:
+        columns = jnp.hstack([p.columns[assets], p.few_columns[assets]])
+        rows = dot(p.mix, columns.T) + dot(p.sums, signs[:, assets])
+        return (jnp.sqrt(row_stiffness)[:, None] * rows).T
+
+    slots, small = on_slots(p, now.sides, n_slots)
+    held, rows, of_entrants = now.sides[slots] != 0, penalised_rows(slots), penalised_rows(entrants)
+    own = p.ridge + p.damping
+    ldl = small.covariance.ldl(held, (own + on_kinks)[slots] * p.scale)
+
+    # The rows' penalty has low rank, and so enters by Woodbury's identity.
+    columns = block(p.covariance, slots, entrants) / p.scale
+    units = (slots[:, None] == leavers[None]).astype(dtype)
+    given = jnp.where(held[:, None], jnp.hstack([columns, units, rows]), 0)
+    products = inner(given, ldl.solve(given)) * p.scale
+    e, k = len(entrants), len(entrants) + len(leavers)
+    across = products[k:, :k] - jnp.pad(of_entrants.T, ((0, 0), (0, len(leavers))))
+    capacitance = linalg.cholesky(products[k:, k:] + jnp.eye(p.n_rows, dtype=dtype))
+    reduced = linalg.solve_lower(capacitance, across)
+    products = products[:k, :k] - inner(reduced, reduced)
+
+    curvatures = p.covariance.diagonal()[entrants] / p.scale + own[entrants]
+    residual = jnp.maximum(curvatures - jnp.diagonal(products)[:e], p.tolerance * curvatures)
+    none = ((0, 1), (0, 0))
+    return _Hessian(
+        residual_curvatures=residual[None],
+        hedges=jnp.pad(products[e:, :e], none),
+        removal_curvatures=jnp.pad(1 / jnp.diagonal(products)[e:, None], none),
+        own_stiffness=jnp.pad(on_kinks[leavers, None], none),
+    )
