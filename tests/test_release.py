@@ -54,6 +54,7 @@ def test_flags_keep_their_defaults_and_choices(promised):
             assert working <= set(flags[command][flag][1]), (command, flag)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", now.CASES)
 def test_results_keep_their_fields_and_values(case):
     actual = now.run(case)

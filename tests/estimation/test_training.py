@@ -39,6 +39,7 @@ def test_training_learns_to_forget_and_is_seeded():
     assert fresh["learned"] < 0.97 * fresh["hmvp"]
 
 
+@pytest.mark.slow
 def test_the_default_stays_when_nothing_beats_it(monkeypatch):
     descend = loop._loss_and_gradient
     monkeypatch.setattr(
