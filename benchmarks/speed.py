@@ -1,15 +1,15 @@
-"""Our speed beside the peers', on whatever device JAX finds. Rewrites docs/performance.md.
+"""Our speed beside the peers', on whatever device JAX finds. Rewrites the docs' tables.
 
-Give section names to run only those, and `--print` to leave the page as it is. Matrices are
+Give section names to run only those, and `--print` to leave the docs as they are. Matrices are
 simulated, except where a section says not.
 """
 
 import sys
 import warnings
-from functools import partial
 
 import jax
 from common import machine, publish
+from few_names import few_names, many_names, risk_parity
 from float32 import float32
 from fractals import batches, factors, single
 from funds import book
@@ -51,7 +51,11 @@ SECTIONS = [
     trees,
     long_form,
     large,
+    few_names,
+    many_names,
+    risk_parity,
 ]
+PAGES = dict.fromkeys(["few_names", "many_names", "risk_parity"], "few-names.md")
 PEERS = (
     "qdldl",
     "piqp",
@@ -66,18 +70,23 @@ PEERS = (
     "skfolio",
     "torch",
     "cvxpylayers",
+    "pyscipopt",
+    "riskparityportfolio",
 )
+
+
+def show(section: str, text: str) -> None:
+    if "--print" in sys.argv:
+        print(f"\n{text}\n")
+    else:
+        publish(PAGES.get(section, "performance.md"), section, text)
+
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", hmvp.HmvpWarning)
     by_name = {section.__name__: section for section in SECTIONS}
     names = [name for name in sys.argv[1:] if name != "--print"]
-    show = (
-        (lambda _, text: print(f"\n{text}\n"))
-        if "--print" in sys.argv
-        else partial(publish, "performance.md")
-    )
     for name in names or by_name:
         show(name, by_name[name]())
     show("machine", machine("jax", "ml_dtypes", *PEERS))
