@@ -89,10 +89,10 @@ def _prices(prices: ShadowPrices, mandate: Mandate, rules: Rules, sides: Array) 
     assert prices.lower is not None
     assert prices.upper is not None
     raised, lowered = rules.raises_lower(sides), rules.lowers_upper(sides)
-    own: dict[str, Any] = {
+    own = {
         "lower": jnp.where((sides == 0) | raised, 0, prices.lower),
         "upper": jnp.where((sides == 0) | lowered, 0, prices.upper),
         "min_position": jnp.where(raised, prices.lower, jnp.where(lowered, -prices.upper, 0)),
     }
-    given = mandate.given()
-    return prices._replace(**{name: own[name] if name in given else None for name in own})
+    asked: dict[str, Any] = {name: own[name] if name in mandate.given() else None for name in own}
+    return prices._replace(**asked)
