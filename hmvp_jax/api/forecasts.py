@@ -13,7 +13,7 @@ from hmvp_jax.api.estimators import as_placing, as_returns, as_shrinkage, screen
 from hmvp_jax.api.problem.assembly import Problem
 from hmvp_jax.api.problem.constraints import Constraints, as_mandate
 from hmvp_jax.api.problem.plausibility import check_units
-from hmvp_jax.backend.arrays import Floats
+from hmvp_jax.backend.arrays import Floats, choose
 from hmvp_jax.backend.compat import is_concrete, is_tracing
 from hmvp_jax.covariance.interface import Covariance
 from hmvp_jax.errors import InfeasibleError, InputError
@@ -78,7 +78,7 @@ def _traced_volatility(
         lost = model.excluded & ~whole.excluded
         own = keeping(mandate, lost, whole.covariance, held)
         weights = solve_portfolio(model.covariance, own).weights
-        judge = jax.tree.map(partial(jnp.where, lost.any()), whole.covariance, model.covariance)
+        judge = choose(lost.any(), whole.covariance, model.covariance)
         return judge, jnp.where(model.excluded.all(), jnp.nan, mandate.at_risk(weights))
 
     return jnp.sqrt(traced_variance(returns, allocate))

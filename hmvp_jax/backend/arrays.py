@@ -35,6 +35,11 @@ def take(values: Any, index: Any, absent: float = 0) -> Array:
     return at.get(mode="fill", fill_value=absent, wrap_negative_indices=False)
 
 
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """``jnp.where`` for two pytrees of one structure, and one condition."""
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
+
+
 def read_row(array: Array, index: Array) -> Array:
     """``array[index]`` for an index that is known to be in range."""
     if index.ndim:

@@ -5,13 +5,13 @@ is lowered: after it has been traced, and perhaps on another machine.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hmvp_jax.backend.arrays import choose
 from hmvp_jax.backend.compat import is_concrete, is_tracing, while_loop
 
 Result = TypeVar("Result")
@@ -53,8 +53,7 @@ def repeat_while(
         return step(state[0]), state[1] + 1
 
     def discarding(state: tuple[State, Array]) -> tuple[State, Array]:
-        keep = partial(jnp.where, unfinished(state[0]))
-        return jax.tree.map(keep, step(state[0]), state[0]), state[1] + 1
+        return choose(unfinished(state[0]), step(state[0]), state[0]), state[1] + 1
 
     def until_finished() -> State:
         def wanted(state: tuple[State, Array]) -> Array:

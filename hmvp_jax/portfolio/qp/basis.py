@@ -7,14 +7,13 @@ free asset costs nothing. If a row has none, the multipliers slide until the che
 nothing too, and its limit no longer counts. No other price changes sign on the way.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import dot
+from hmvp_jax.backend.arrays import choose, dot
 from hmvp_jax.backend.platforms import repeat_while
 from hmvp_jax.portfolio.qp.program import Program
 from hmvp_jax.portfolio.qp.response import Guess
@@ -36,7 +35,7 @@ def choose_basis(p: Program, guess: Guess) -> Basis:
     regular = guess.regular & (p.curvature > p.eps**0.25 * p.typical_variance / p.scale).all()
     found = _what_binds(p, guess)
     pivoted = _by_pivoting(p, guess.weights, found, ~regular)
-    return jax.tree.map(partial(jnp.where, regular), found, pivoted)
+    return choose(regular, found, pivoted)
 
 
 def _what_binds(p: Program, guess: Guess) -> Basis:

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import dot, take, worth_keeping
+from hmvp_jax.backend.arrays import choose, dot, take, worth_keeping
 from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio.qp import dual_newton, kkt
 from hmvp_jax.portfolio.qp.barrier import interior_point
@@ -48,7 +47,7 @@ def find(program: Program, guess: Guess, wanted: Array) -> tuple[Guess, Array]:
         steps = jnp.where(wanted & fallen_back, INTERIOR_STEPS_PER_ROUND, 0)
         iterate = interior_point.advance(boxed, now.iterate, steps)
         near = guess_near(program, boxed.weights(iterate.variables), iterate.multipliers)
-        guess = jax.tree.map(lambda a, b: jnp.where(fallen_back, a, b), near, now.guess)
+        guess = choose(fallen_back, near, now.guess)
         # A nearly riskless asset can swamp the rows that it is in, so each round damps it more.
         share = program.eps ** (1 - now.number.astype(program.size.dtype) / MAX_ROUNDS / 2)
         steps = jnp.where(fallen_back, POLISHING_STEPS, DUAL_STEPS + program.n_rows)

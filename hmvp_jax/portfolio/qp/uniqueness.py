@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hmvp_jax.backend.arrays import worth_keeping
+from hmvp_jax.backend.arrays import choose, worth_keeping
 from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio.qp import exact, response
 from hmvp_jax.portfolio.qp.barrier import smoothed
@@ -100,7 +100,7 @@ def _search(solver: Solver, p: Program, guess: Any) -> Found:
         moved = jnp.abs(guess.weights - found.guess.weights).max()
         stays = (status == Status.OK) & (moved <= p.eps**0.25 * typical)
         found = Found(
-            jax.tree.map(lambda new, old: jnp.where(as_given, new, old), guess, found.guess),
+            choose(as_given, guess, found.guess),
             jnp.where(nudged, found.status, status),
             found.steady & (stays | ~nudged),
         )

@@ -1,13 +1,12 @@
 """Tabu search over selections: take the best move, even uphill, and do not undo it for a while."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hmvp_jax.backend.arrays import take
+from hmvp_jax.backend.arrays import choose, take
 from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio.selection.moves import Moves, predict_moves
 from hmvp_jax.portfolio.selection.subproblem import Candidate, Subproblems
@@ -45,7 +44,7 @@ def search(subproblems: Subproblems, start: Candidate, bound: Array, wanted: Arr
         is_exact, first = these.softness == 0, these.solve(last, unfinished(state))
         best = _tabu_search(these, first, jnp.where(is_exact, bound, -jnp.inf))
         found = best.merit < jnp.inf
-        return _choose(found, best, last), jnp.where(found & is_exact, len(SOFTNESS), number + 1)
+        return choose(found, best, last), jnp.where(found & is_exact, len(SOFTNESS), number + 1)
 
     return while_loop(unfinished, stage, (start, jnp.int32(0)), (subproblems, bound, wanted))[0]
 
@@ -75,7 +74,7 @@ def _tabu_search(subproblems: Subproblems, first: Candidate, bound: Array) -> Ca
         rest = _tenure(following.sides, number - best_at)
         frozen_until = jnp.where(following.sides == now.sides, frozen_until, number + 1 + rest)
         improves = following.merit < to_beat(best)
-        best, best_at = _choose(improves, (following, number + 1), (best, best_at))
+        best, best_at = choose(improves, (following, number + 1), (best, best_at))
         return _Round(number + 1, following, best, best_at, frozen_until)
 
     zero = jnp.int32(0)
@@ -127,12 +126,8 @@ def _best_move(
         )
         tried = subproblems.solve(start, unfinished(state))
         is_better = tried.merit < jnp.minimum(best.merit, ceilings[row, column])
-        return _choose(is_better, tried, best), number + 1
+        return choose(is_better, tried, best), number + 1
 
     nothing = now._replace(merit=jnp.full_like(now.merit, jnp.inf))
     inputs = subproblems, moves, predicted, ceilings, wanted
     return while_loop(unfinished, attempt, (nothing, jnp.int32(0)), inputs)[0]
-
-
-def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hmvp_jax.backend.arrays import choose
 from hmvp_jax.backend.compat import while_loop
 from hmvp_jax.portfolio.qp.barrier.boxed import Boxed, inward
 from hmvp_jax.portfolio.qp.feasibility import proves_infeasible
@@ -84,7 +85,7 @@ def _step(boxed: Boxed, now: Iterate) -> Iterate:
     infeasible = jax.vmap(proves_infeasible, (None, 0))(p, directions).any()
     sound = (length > 0) & jnp.isfinite(multipliers).all()
     following = Iterate._make([*moved, length, infeasible])
-    return jax.tree.map(lambda new, old: jnp.where(sound, new, old), following, now)
+    return choose(sound, following, now)
 
 
 def _largest_alone(multipliers: Array) -> Array:
