@@ -83,11 +83,12 @@ def test_or_library_sets_agree_with_clarabel(data, name):
 
 
 @pytest.mark.slowest
+@pytest.mark.filterwarnings("ignore:`max_volatility` is over")  # 1.0 looks like percent.
 def test_goals_with_no_limits_have_closed_forms():
     tangent = np.linalg.solve(DIAGONAL, MEANS - 0.01)
     assert np.allclose(hmvp.max_sharpe(DIAGONAL, MEANS, 0.01).weights, tangent / tangent.sum())
     bet = np.linalg.solve(DIAGONAL, MEANS - MEANS @ [4, 2, 1] / 7)
-    for most in (1e-9, 0.1, 1e9):
+    for most in (1e-9, 1.0, 1e9):
         neutral = hmvp.mean_variance(DIAGONAL, MEANS, max_volatility=most, budget=0.0)
         assert np.allclose(neutral.weights / most, bet / np.sqrt(bet @ DIAGONAL @ bet))
 
