@@ -92,7 +92,6 @@ def solve_risk_parity(covariance: Covariance, mandate: Mandate) -> Solution:
 class _Iterate(NamedTuple):
     y: Array
     marginal: Array  # Σy.
-    error: Array
     steps: Array
 
 
@@ -100,12 +99,9 @@ def _minimise(problem: _Problem, variances: Array, wanted: Array) -> tuple[Array
     """y, and the largest error in a share of the risk."""
     eps = float(jnp.finfo(variances.dtype).eps)
 
-    def at(y: Array, marginal: Array, steps: Array) -> _Iterate:
-        errors = jnp.abs(y * marginal - problem.budgets)
-        return _Iterate(y, marginal, problem.divide(errors, problem.budgets).max(), steps)
-
     def unfinished(now: _Iterate) -> Array:
-        return wanted & (now.steps < MOST_STEPS) & (now.error > eps**0.7)
+        errors = problem.divide(jnp.abs(now.y * now.marginal - problem.budgets), problem.budgets)
+        return wanted & (now.steps < MOST_STEPS) & (errors.max() > eps**0.7)
 
     def step(now: _Iterate) -> _Iterate:
         pull = problem.divide(problem.budgets, now.y)
@@ -116,9 +112,9 @@ def _minimise(problem: _Problem, variances: Array, wanted: Array) -> tuple[Array
         # After so small a step, what error is left is rounding.
         settled = jnp.abs(problem.divide(change, now.y)).max() < eps**0.5
         y = now.y + length * change
-        return at(y, problem.multiply(y), jnp.where(settled, MOST_STEPS, now.steps + 1))
+        return _Iterate(y, problem.multiply(y), jnp.where(settled, MOST_STEPS, now.steps + 1))
 
-    start = at(*_first_guess(problem, variances), jnp.int32(0))
+    start = _Iterate(*_first_guess(problem, variances), jnp.int32(0))
     y, marginal, *_ = while_loop(unfinished, step, start, (problem, wanted))
     return y, jnp.abs(y * marginal / dot(y, marginal) - problem.budgets).max()
 
