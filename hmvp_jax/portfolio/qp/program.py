@@ -104,6 +104,18 @@ class Program(NamedTuple):
         mix = jnp.eye(len(rows), columns.shape[1], self.n_factors, rows.dtype)
         return self._replace(columns=columns, few_columns=self.few_columns[:, :0], mix=mix)
 
+    def own_terms_of(self, assets: Array) -> Self:
+        """With only these assets' costs and bounds. The covariance and the rows stay whole."""
+        return self._replace(
+            ridge=self.ridge[assets],
+            gain=self.gain[assets],
+            l1_weights=self.l1_weights[:, assets],
+            breakpoints=self.breakpoints[:, assets],
+            impact=None if self.impact is None else self.impact[assets],
+            lower=self.lower[assets],
+            upper=self.upper[assets],
+        )
+
     def damped_for(self, definite: Array) -> Self:
         """If Σ is definite, only the variances that are lost in rounding need any damping."""
         return self._replace(damping=jnp.where(definite, 0, self.damping)).damped_below(self.eps)

@@ -24,7 +24,7 @@ from hmvp_jax.covariance.entries import block
 from hmvp_jax.portfolio.qp.program import Program
 from hmvp_jax.portfolio.qp.response import best_response
 from hmvp_jax.portfolio.selection.sides import Rules
-from hmvp_jax.portfolio.selection.subproblem import Candidate, Subproblems, on_slots
+from hmvp_jax.portfolio.selection.subproblem import Candidate, Subproblems
 
 SHORT_LIST = 128  # Of entrants, and of leavers.
 TYPICAL_MOVE = 0.1  # Of the other weights when one asset changes, as a share of the mean weight.
@@ -76,7 +76,7 @@ def predict_moves(subproblems: Subproblems, now: Candidate) -> Moves:
     to_enter, to_leave = _promise(point, rules)
     entrants = _short_list(to_enter, can_enter, len(held))
     leavers = _short_list(to_leave, can_leave, subproblems.n_slots)
-    hessian = _hessian(point, subproblems.n_slots, leavers, entrants)
+    hessian = _hessian(subproblems, point, leavers, entrants)
 
     removed = jnp.append(-now.weights[leavers], 0)[:, None]
     of_leaving = jnp.pad(_own_change(point, leavers, removed[:-1].T).T, ((0, 1), (0, 0)))
@@ -130,23 +130,12 @@ def _entering(
     slopes = hessian.removal_curvatures * hessian.hedges * removed
     curvatures = hessian.residual_curvatures + hessian.removal_curvatures * hessian.hedges**2
     pulls = (p.smooth_slope(point.at.weights) - point.gradient)[entrants][None] - slopes
-    respond = partial(best_response, _own_terms(p, entrants, lower, upper))
+    # The curvatures already have the ridge.
+    own = p.own_terms_of(entrants)._replace(ridge=jnp.zeros_like(least), lower=lower, upper=upper)
+    respond = partial(best_response, own)
     best = jax.vmap(respond, (0, 0, None))(curvatures, pulls, point.at.multipliers)
     change = _own_change(point, entrants, best) + slopes * best + curvatures * best**2 / 2
     return best, jnp.where((lower <= upper)[None] & (best != 0), change, jnp.inf)
-
-
-def _own_terms(p: Program, assets: Array, lower: Array, upper: Array) -> Program:
-    """What a response reads, for some assets. Their ridge is left to the Hessian."""
-    return p._replace(
-        ridge=jnp.zeros_like(lower),
-        gain=p.gain[assets],
-        l1_weights=p.l1_weights[:, assets],
-        breakpoints=p.breakpoints[:, assets],
-        impact=None if p.impact is None else p.impact[assets],
-        lower=lower,
-        upper=upper,
-    )
 
 
 def _own_change(point: _Point, assets: Array, change: Array) -> Array:
@@ -183,7 +172,7 @@ def _penalties(point: _Point) -> tuple[Array, Array]:
     return jnp.where(p.equalities | (p.softness > 0), firm, yielding), on_kinks / TYPICAL_MOVE
 
 
-def _hessian(point: _Point, n_slots: int, leavers: Array, entrants: Array) -> _Hessian:
+def _hessian(subproblems: Subproblems, point: _Point, leavers: Array, entrants: Array) -> _Hessian:
     p, now, dtype = point.program, point.at, point.gradient.dtype
     row_stiffness, on_kinks = _penalties(point)
     signs = jnp.where(p.offsets(now.weights) < 0, -1, 1).astype(dtype)
@@ -193,7 +182,7 @@ def _hessian(point: _Point, n_slots: int, leavers: Array, entrants: Array) -> _H
         rows = dot(p.mix, columns.T) + dot(p.sums, signs[:, assets])
         return (jnp.sqrt(row_stiffness)[:, None] * rows).T
 
-    slots, small = on_slots(p, now.sides, n_slots)
+    slots, small = subproblems.on_slots(p, now.sides)
     held, rows, of_entrants = now.sides[slots] != 0, penalised_rows(slots), penalised_rows(entrants)
     own = p.ridge + p.damping
     ldl = small.covariance.ldl(held, (own + on_kinks)[slots] * p.scale)

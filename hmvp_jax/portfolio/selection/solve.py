@@ -13,7 +13,7 @@ from hmvp_jax.portfolio.constrained import Outcome, solve_constrained
 from hmvp_jax.portfolio.mandate import Mandate
 from hmvp_jax.portfolio.objective import objective
 from hmvp_jax.portfolio.qp.goals import first_tolerance
-from hmvp_jax.portfolio.qp.uniqueness import EXACT, SMOOTHED, Method
+from hmvp_jax.portfolio.qp.uniqueness import ATTEMPT, EXACT, SMOOTHED, Method
 from hmvp_jax.portfolio.selection.search import search
 from hmvp_jax.portfolio.selection.sides import Rules
 from hmvp_jax.portfolio.selection.subproblem import Candidate, Subproblems
@@ -35,7 +35,7 @@ def solve_few_names(covariance: Covariance, mandate: Mandate, method: Method) ->
         (~fixed.in_range, Status.INVALID_INPUT),
         (conflicts | rules.plainly_infeasible(program, n_slots), Status.INFEASIBLE),
         # A method with no fallback leaves the whole problem to one that has.
-        (~relaxed.solved & (not method.differentiable), Status.NOT_CONVERGED),
+        (~relaxed.solved & (method is ATTEMPT), Status.NOT_CONVERGED),
     )
     relaxed, wanted = jax.lax.stop_gradient(relaxed), refusal == Status.OK
     sides = worth_keeping(_select(relaxed, fixed.without("smoothing"), rules, wanted))
@@ -67,7 +67,15 @@ def _select(relaxed: Outcome, mandate: Mandate, rules: Rules, wanted: Array) -> 
     tolerance = jnp.ones_like(p.size)
     if mandate.has_goal:
         tolerance = jnp.where(solved, p.scale / p.objective_unit, first_tolerance(p, mandate))
-    subproblems = Subproblems(p, mandate, rules, relaxed.definite, tolerance, 0 * tolerance)
+    subproblems = Subproblems(
+        p,
+        mandate,
+        rules,
+        relaxed.definite,
+        with_benchmark=p.covariance.multiply(p.centre),
+        unit=p.objective_unit,
+        softness=jnp.zeros_like(p.size),
+    )
     sides = rules.nearest_sides(weights, subproblems.n_slots)
     multipliers = jnp.where(solved, relaxed.multipliers, 0)
     start = Candidate(sides, weights, multipliers, tolerance, jnp.full_like(tolerance, jnp.inf))

@@ -1,6 +1,6 @@
 """Solve a program on the assets of one selection, as a small program of its own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,7 @@ class Subproblems(NamedTuple):
     mandate: Mandate
     rules: Rules
     definite: Array
+    with_benchmark: Array  # Each asset's covariance with the benchmark.
     unit: Array  # Of merit, in the caller's objective.
     softness: Array
 
@@ -53,12 +54,10 @@ class Subproblems(NamedTuple):
         return self.mandate.n_slots(len(self.program.gain))
 
     def program_at(self, tolerance: Array) -> Program:
-        p = program_at(self.program, self.mandate, tolerance) if self.has_goal else self.program
+        p = self.program
+        if self.mandate.has_goal:
+            p = program_at(p, self.mandate, tolerance)
         return p.damped_for(self.definite)._replace(softness=self.softness)
-
-    @property
-    def has_goal(self) -> bool:
-        return self.mandate.has_goal
 
     def objective_unit(self, at: Candidate) -> Array:
         """The change in the caller's objective for a unit change in the program's, near ``at``."""
@@ -83,12 +82,15 @@ class Subproblems(NamedTuple):
 
         def solve_at(tolerance: Array, guess: Guess) -> Found:
             p = self.program_at(tolerance)._replace(lower=lower, upper=upper)
-            guess, status = _attempt(p, start.sides, self.n_slots, guess, wanted)
-            return Found(guess, status, jnp.array(True))
+            slots, small = self.on_slots(p, start.sides)
+            part = guess._replace(weights=guess.weights[slots], estimate=guess.estimate[slots])
+            part, status = exact.attempt(small, part, wanted)
+            whole = jnp.zeros_like(guess.weights).at[slots].set(part.weights)
+            return Found(part._replace(weights=whole, estimate=whole), status, jnp.array(True))
 
         weights, no = jnp.clip(start.weights, lower, upper), jnp.array(False)
         guess, tolerance = Guess(weights, start.multipliers, weights, no, no), start.tolerance
-        if self.has_goal:
+        if self.mandate.has_goal:
             found, (tolerance, _) = take_aim(self.program, self.mandate, solve_at, guess, tolerance)
         else:
             found = solve_at(tolerance, guess)
@@ -99,42 +101,24 @@ class Subproblems(NamedTuple):
         merit = jnp.where(usable & wanted, merit, jnp.inf)
         return Candidate(sides, weights, found.guess.multipliers, tolerance, merit)
 
-
-def _attempt(
-    p: Program, sides: Array, n_slots: int, guess: Guess, wanted: Array
-) -> tuple[Guess, Array]:
-    slots, small = on_slots(p, sides, n_slots)
-    part = guess._replace(weights=guess.weights[slots], estimate=guess.estimate[slots])
-    part, status = exact.attempt(small, part, wanted)
-    weights = jnp.zeros_like(guess.weights).at[slots].set(part.weights)
-    return part._replace(weights=weights, estimate=weights), status
-
-
-def on_slots(p: Program, sides: Array, n_slots: int) -> tuple[Any, Program]:
-    """Some assets that include all those held, and the program with the others fixed at 0."""
-    if n_slots > MOST_SUBMATRIX or n_slots == len(sides):
-        return jnp.arange(len(sides), dtype=jnp.int32), p
-    slots = held_first(sides, n_slots)
-    covariance, variances = among(p.covariance, slots), p.variances[slots]
-    # The others' distances from their breakpoints use up part of any limit on turnover.
-    used = dot(p.sums, jnp.abs(p.breakpoints).at[:, slots].set(0).sum(axis=1))
-    small = p._replace(
-        covariance=covariance,
-        centre=jnp.zeros_like(variances),
-        ridge=p.ridge[slots],
-        gain=p.gain[slots] + p.covariance.multiply(p.centre)[slots] / p.scale,
-        l1_weights=p.l1_weights[:, slots],
-        breakpoints=p.breakpoints[:, slots],
-        impact=None if p.impact is None else p.impact[slots],
-        lower=p.lower[slots],
-        upper=p.upper[slots],
-        columns=p.columns[slots],
-        few_columns=p.few_columns[slots],
-        row_lower=p.row_lower - used,
-        row_upper=p.row_upper - used,
-        held=p.held[slots],
-        variances=variances,
-        damping=p.damping[slots],
-        magnitudes=magnitudes(covariance, variances, p.scale),
-    )
-    return slots, small
+    def on_slots(self, p: Program, sides: Array) -> tuple[Array, Program]:
+        """Some assets that include all those held, and ``p`` with the others fixed at 0."""
+        if self.n_slots > MOST_SUBMATRIX or self.n_slots == len(sides):
+            return jnp.arange(len(sides), dtype=jnp.int32), p
+        slots = held_first(sides, self.n_slots)
+        covariance, variances = among(p.covariance, slots), p.variances[slots]
+        # The others' distances from their breakpoints use up part of any limit on turnover.
+        used = dot(p.sums, jnp.abs(p.breakpoints).at[:, slots].set(0).sum(axis=1))
+        return slots, p.own_terms_of(slots)._replace(
+            covariance=covariance,
+            centre=jnp.zeros_like(variances),
+            gain=p.gain[slots] + self.with_benchmark[slots] / p.scale,
+            columns=p.columns[slots],
+            few_columns=p.few_columns[slots],
+            row_lower=p.row_lower - used,
+            row_upper=p.row_upper - used,
+            held=p.held[slots],
+            variances=variances,
+            damping=p.damping[slots],
+            magnitudes=magnitudes(covariance, variances, p.scale),
+        )
